@@ -1,0 +1,52 @@
+"""What the benchmarks share: timing, peak memory, and a line that names the machine."""
+
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+import time
+
+import jax
+
+
+def describe_machine():
+    devices = jax.devices()
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, {len(devices)} × {devices[0].device_kind}, "
+        f"Python {platform.python_version()}, JAX {jax.__version__}\n"
+    )
+
+
+def seconds(function, *args):
+    start = time.perf_counter()
+    jax.block_until_ready(function(*args))
+    return time.perf_counter() - start
+
+
+def best_seconds(function, *args, repeats=3):
+    """The shortest of several calls, after one that compiles."""
+    seconds(function, *args)
+    return min(seconds(function, *args) for _ in range(repeats))
+
+
+def peak_gigabytes():
+    """The most resident memory that this process has held."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_fresh_process(script, *args, **environment):
+    """Run a script alone, so that its compilation and memory are its own; parse its last line."""
+    command = [sys.executable, str(script), *map(str, args)]
+    done = subprocess.run(
+        command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
+    )
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def print_table(header, rows):
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)

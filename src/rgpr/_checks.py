@@ -1,0 +1,52 @@
+"""Argument checks that name the cause, and pass traced values through."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def as_float(name: str, value: Any) -> Float[Array, "..."]:
+    """Convert to a floating array. Python numbers stay weakly typed, so data set the precision."""
+    if isinstance(value, int):
+        value = float(value)
+    try:
+        array = jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be numeric: {error}") from None
+    if jnp.iscomplexobj(array):
+        raise TypeError(f"{name} must be real, not complex")
+    if array.dtype in (jnp.float32, jnp.float64):
+        return array
+    # From the original, because large integers wrap when JAX narrows them to 32 bits.
+    return jnp.asarray(value, dtype=float)
+
+
+def positive(name: str, value: Any) -> Float[Array, "..."]:
+    array = as_float(name, value)
+    # Under jit the array is traced even when the caller's number is known.
+    if not is_traced(value):
+        known = np.asarray(value, dtype=float)
+        if not np.all((known > 0) & np.isfinite(known)):
+            raise ValueError(f"{name} must be positive and finite, got {value}")
+    return array
+
+
+def whole_number(name: str, value: Any, minimum: int = 1) -> int:
+    """Check a count that fixes an array's shape."""
+    if is_traced(value):
+        raise TypeError(f"{name} sets an array's shape, so it cannot be traced")
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be a whole number, got {value!r}") from None
+    if number < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {number}")
+    return number
