@@ -1,0 +1,5 @@
+"""From a table of readings to maps. Needs the `cli` extra."""
+
+from rgpr.tables._read import read
+
+__all__ = ["read"]
