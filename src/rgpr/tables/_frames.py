@@ -1,0 +1,59 @@
+"""A run from a DataFrame to a Dataset."""
+
+from collections.abc import Sequence
+from typing import Unpack
+
+import pandas as pd
+import xarray as xr
+
+from rgpr.tables import _report
+from rgpr.tables._cleaning import clean, clean_sites
+from rgpr.tables._dataset import to_dataset, with_dates
+from rgpr.tables._job import Job
+from rgpr.tables._mapping import numerics
+from rgpr.tables._options import Options, name_columns, reject_unknown, select
+
+
+def run(
+    readings: pd.DataFrame,
+    *,
+    time: str,
+    value: str | Sequence[str],
+    lon: str | None = None,
+    lat: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    at: pd.DataFrame | None = None,
+    units: str | None = None,
+    progress: bool = False,
+    **options: Unpack[Options],
+) -> xr.Dataset:
+    """Map a table of readings through time, as `rgpr run` does. It always works in float64.
+
+    Args:
+        readings: A row for each reading, in any order.
+        time: The column of dates or numbers.
+        value: The column to map, or several.
+        lon, lat: The coordinate columns, in degrees.
+        x, y: The coordinate columns, if they are planar.
+        at: Sites to estimate at in place of a grid, with the same coordinate columns.
+        units: The values' units, for the result's attributes.
+        progress: Show a progress bar.
+        **options: The flags of `rgpr run` that read cells or override a choice, such as
+            `date_order="dmy"`, `every="6h"` or `window=1000`.
+
+    Returns:
+        `mean`, `sd` and `sd_reading` at each time and place, and `alarm`, `forecast_rmse`,
+        `readings` and `window_size` at each time. `attrs["summary"]` is what the command prints.
+
+    Raises:
+        ValueError: The table is ambiguous, or the run would not fit in memory.
+    """
+    reject_unknown(Options, options)
+    options = select(Options, options)
+    columns = name_columns(time, value, lon, lat, x, y)
+    sites = None if at is None else clean_sites(at, columns, options)
+    with numerics():
+        job = Job(clean(readings, columns, options), options, sites, units)
+        dataset = to_dataset(job.layout, list(job.maps(progress)))
+    return with_dates(dataset, job.plan.clock).assign_attrs(_report.attributes(job))
