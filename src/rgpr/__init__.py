@@ -1,5 +1,43 @@
 """Gaussian-process regression on data that arrive over time."""
 
-from rgpr import kernels
+from rgpr import kernels, policies, solvers
+from rgpr._batch import Batch
+from rgpr._field import Field
+from rgpr._model import Model
+from rgpr._run.simulate import Run, simulate
+from rgpr._run.step import Report, State, start, step
+from rgpr._status import Status
+from rgpr._storage import load, save
+from rgpr._window.diagnostics import leave_one_out, log_marginal_likelihood
+from rgpr._window.operations import append, discard, refit, retract
+from rgpr._window.posterior import covariance, predict, sample
+from rgpr._window.state import Window, init
 
-__all__ = ["kernels"]
+__all__ = [
+    "Batch",
+    "Field",
+    "Model",
+    "Report",
+    "Run",
+    "State",
+    "Status",
+    "Window",
+    "append",
+    "covariance",
+    "discard",
+    "init",
+    "kernels",
+    "leave_one_out",
+    "load",
+    "log_marginal_likelihood",
+    "policies",
+    "predict",
+    "refit",
+    "retract",
+    "sample",
+    "save",
+    "simulate",
+    "solvers",
+    "start",
+    "step",
+]

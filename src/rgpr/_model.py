@@ -1,0 +1,136 @@
+"""The prior: a kernel, a mean and the noise."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rgpr import kernels
+from rgpr._checks import as_float, is_traced, positive
+
+
+class Model(eqx.Module):
+    """A Gaussian-process prior.
+
+    Args:
+        kernel: Any pytree that maps two points of shape `(D,)` to a scalar.
+        noise_variance: That of every reading which does not bring its own.
+        mean: A number, one number per output, or a function of one point.
+        timescale: If given, covariance also decays as `exp(−|Δtime| / timescale)`.
+        trend: An unknown `"constant"` or `"linear"` term on top of `mean`, estimated from the
+            window: ordinary or universal kriging.
+    """
+
+    kernel: Any
+    noise_variance: Float[Array, ""]
+    mean: Any
+    timescale: Float[Array, ""] | None
+    trend: Literal["constant", "linear"] | None = eqx.field(static=True)
+
+    def __init__(
+        self,
+        kernel: kernels.KernelLike,
+        noise_variance: Any,
+        mean: Any = 0.0,
+        timescale: Any = None,
+        trend: Literal["constant", "linear"] | None = None,
+    ):
+        if not callable(kernel) or isinstance(kernel, type):
+            raise TypeError(f"kernel must be a function of two points, got {kernel!r}")
+        if trend not in (None, "constant", "linear"):
+            raise ValueError(f"trend must be None, 'constant' or 'linear', got {trend!r}")
+        self.kernel = as_pytree(kernel)
+        self.noise_variance = positive("noise_variance", noise_variance)
+        self.mean = as_pytree(mean) if callable(mean) else as_float("mean", mean)
+        self.timescale = None if timescale is None else positive("timescale", timescale)
+        self.trend = trend
+        if not (callable(mean) or is_traced(mean) or np.all(np.isfinite(mean))):
+            raise ValueError(f"mean must be finite, got {mean}")
+
+
+class _Function(eqx.Module):
+    """A callable whose leaves other than arrays are static, so that it can be a scan's carry."""
+
+    arrays: list[Array | None]
+    others: tuple[Any, ...] = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, *points: Array) -> Array:
+        pairs = zip(self.arrays, self.others, strict=True)
+        leaves = [other if array is None else array for array, other in pairs]
+        return jax.tree.unflatten(self.structure, leaves)(*points)
+
+
+def as_pytree(function: Callable[..., Any]) -> Any:
+    """`function` with nothing but arrays as leaves."""
+    leaves, structure = jax.tree.flatten(function)
+    leaves = [jnp.asarray(v) if isinstance(v, float) or eqx.is_array(v) else v for v in leaves]
+    if all(map(eqx.is_array, leaves)):
+        return jax.tree.unflatten(structure, leaves)
+    arrays, others = eqx.partition(leaves, eqx.is_array)
+    return _Function(arrays, tuple(others), structure)
+
+
+def check_shapes(model: Model, dim: int, outputs: tuple[int, ...]) -> None:
+    for name in ("noise_variance", "timescale"):
+        if (shape := getattr(getattr(model, name), "shape", ())) != ():
+            raise ValueError(
+                f"{name} must be one number, got shape {shape}; a Batch can give each reading "
+                "its own noise_variance, and vmap sweeps over models"
+            )
+    point = jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
+    shape = jax.eval_shape(lambda x: jnp.asarray(model.kernel(x, x)), point).shape
+    if shape != ():
+        raise ValueError(
+            f"the kernel must map two points of shape ({dim},) to a scalar, but gave shape "
+            f"{shape}; of a tinygp kernel, pass kernel.evaluate"
+        )
+    shape = jax.eval_shape(lambda x: _mean_at(model, x), point).shape
+    if shape not in ((), outputs):
+        raise ValueError(f"the mean at one point must be a scalar or one per output, got {shape}")
+
+
+def _mean_at(model: Model, point: Float[Array, " dim"]) -> Array:
+    return jnp.asarray(model.mean(point) if callable(model.mean) else model.mean)
+
+
+def prior_mean(model: Model, x: Float[Array, "n dim"], outputs: int) -> Float[Array, "n outputs"]:
+    mean = jax.vmap(lambda point: jnp.broadcast_to(_mean_at(model, point), (outputs,)))(x)
+    return mean.astype(x.dtype)
+
+
+def prior_variance(model: Model, x: Float[Array, "n dim"]) -> Float[Array, " n"]:
+    return jax.vmap(lambda point: model.kernel(point, point))(x).astype(x.dtype)
+
+
+def spatial_covariance(
+    model: Model, a: Float[Array, "n dim"], b: Float[Array, "m dim"]
+) -> Float[Array, "n m"]:
+    return kernels.matrix(model.kernel, a, b).astype(a.dtype)
+
+
+def positive_parameters(model: Model) -> Model:
+    """A flag for each leaf: is it known that it has to be positive?"""
+
+    def flag(node: Any) -> Any:
+        if type(node).__module__ != kernels.__name__:
+            return jax.tree.map(lambda _: False, node)
+        parts, structure = eqx.tree_flatten_one_level(node)
+        return jax.tree.unflatten(structure, [flag(p) if callable(p) else True for p in parts])
+
+    flags = jax.tree.map(lambda _: True, model)
+    return eqx.tree_at(lambda m: (m.kernel, m.mean), flags, (flag(model.kernel), flag(model.mean)))
+
+
+def is_valid(model: Model) -> Bool[Array, ""]:
+    """The constructors' checks, for traced parameters."""
+    leaves = jax.tree.leaves(eqx.filter(model, positive_parameters(model)))
+    return jnp.all(jnp.stack([jnp.all((leaf > 0) & jnp.isfinite(leaf)) for leaf in leaves]))
+
+
+def with_precision(model: Model, dtype: Any) -> Model:
+    return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, model)

@@ -1,0 +1,1 @@
+"""Driving a window along a stream."""

@@ -1,0 +1,54 @@
+"""Choosing how many steps a block should take, by counting arithmetic."""
+
+from typing import NamedTuple
+
+# Stepping's thin products run at about this fraction of the speed of a block's large ones.
+_STEPPING_EFFICIENCY = 0.35
+# The cost of one kernel evaluation, or of moving one number through a level, in operations.
+_PER_NUMBER = 150
+_MOST_NUMBERS = 2**26
+
+
+class Blocks(NamedTuple):
+    steps: int
+    shared_rows: int
+
+
+def _cost(blocks: Blocks, k: int, targets: int) -> float:
+    def conditioning(shared: int, edge: int) -> float:
+        width = edge + targets
+        moved = _PER_NUMBER * (shared + edge) * (shared + width)
+        return shared**3 / 3 + shared**2 * width + 2 * shared * edge * width + moved
+
+    cost, nodes = conditioning(blocks.shared_rows, (2 * blocks.steps - 1) * k), 2
+    while nodes <= blocks.steps:
+        steps = blocks.steps // nodes
+        cost += nodes * conditioning(steps * k, (2 * steps - 1) * k)
+        nodes *= 2
+    return cost
+
+
+def choose_blocks(
+    steps: int, k: int, targets: int, held: int, span: int, full_batches: bool
+) -> tuple[Blocks, bool]:
+    """The cheapest blocks, and whether they beat stepping.
+
+    `held` is the most rows in a window, and `span` the fewest steps that a row stays. With
+    `full_batches`, the rows that come during a block are sure to push as many out.
+    """
+
+    def blocks_of(length: int) -> Blocks:
+        return Blocks(length, held - (length - 1) * k if full_batches else held)
+
+    def fits(blocks: Blocks) -> bool:
+        rows = blocks.shared_rows + 2 * blocks.steps * k
+        return rows * (rows + targets) <= max(_MOST_NUMBERS, 3 * held * (held + targets))
+
+    def total(blocks: Blocks) -> float:
+        return -(-steps // blocks.steps) * _cost(blocks, k, targets)
+
+    options = [blocks_of(2**power) for power in range(1, min(span, held // k).bit_length())]
+    best = min([blocks_of(1), *filter(fits, options)], key=total)
+    last_window = held**2 * (held + targets)
+    stepping = steps * k * held * (8 * held + 4 * targets) / _STEPPING_EFFICIENCY
+    return best, total(best) + last_window < stepping

@@ -1,0 +1,214 @@
+"""A whole stream in one call."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from rgpr._batch import Batch
+from rgpr._checks import as_float, is_traced
+from rgpr._model import Model
+from rgpr._run.block_size import Blocks, choose_blocks
+from rgpr._run.blocking import run_blocks
+from rgpr._run.step import Report, State, advance, as_lead, check_policy, in_charge
+from rgpr._run.stepping import run_steps
+from rgpr._status import Status
+from rgpr._tracing import compiled, when
+from rgpr._window.operations import check_batch, check_rank
+from rgpr._window.state import changed, init, precision_of, rebuilt
+from rgpr.policies._adaptive import AdaptiveMemory
+from rgpr.policies._base import Policy
+from rgpr.policies._scheduled import Scheduled
+from rgpr.solvers import SquareRoot
+from rgpr.solvers._base import Solver
+
+Route = Literal["auto", "steps", "blocks"]
+
+_FIELDS = tuple(field.name for field in dataclasses.fields(Report))
+_MAP = ("mean", "variance")
+
+
+class Run(Report):
+    """Every step's `Report`, stacked along a first axis. Fields that were not saved are None.
+
+    Attributes:
+        state: Where the run ended. Give it to `simulate` or `step` to go on.
+        saved: What the function given as `save` returned, for each step.
+    """
+
+    state: State
+    saved: Any
+
+
+def simulate(
+    model: Model | State,
+    stream: Batch,
+    *,
+    targets: Any = None,
+    policy: Policy | None = None,
+    save: Iterable[str] | Callable[[Report], Any] | None = None,
+    lead: Any = 0.0,
+    route: Route = "auto",
+    capacity: int | None = None,
+    solver: Solver | None = None,
+) -> Run:
+    """Run `step` along a stream, or get the same results faster where steps can share work.
+
+    Args:
+        model: The prior, or the `state` of an earlier run, which brings its own targets, policy,
+            capacity and solver.
+        stream: A `Batch` with a leading axis of steps: `x` is `(T, k, D)`.
+        targets: The points `(M, D)` of the map. Without them, no map is made.
+        policy: Which readings to keep; see `rgpr.policies`.
+        save: The names of the `Report` fields to keep, or a function of each step's `Report`.
+            `status` is always kept. What is not asked for is not computed.
+        lead: With a timescale, map the field this much later than each batch.
+        route: `"steps"` or `"blocks"` forces one way of computing.
+        capacity: The window's capacity; needed only if the policy's size is traced.
+        solver: `solvers.SquareRoot()`, unless given.
+    """
+    check_rank(stream, 2)
+    if isinstance(model, State):
+        if any(given is not None for given in (targets, policy, capacity, solver)):
+            raise ValueError(
+                "a state brings its own targets, policy, capacity and solver; "
+                "to change policy, use rgpr.start(state.window, policy)"
+            )
+        state = model
+    else:
+        state = first_state(model, stream, targets, policy, capacity, solver)
+    check_batch(state.window, stream, 2)
+    blocks = blocks_for(state, stream, route)
+    run = _simulate(state, stream, as_lead(lead), _saver(save), blocks)
+    if not is_traced(run):
+        _warn_of_trouble(run)
+    return run
+
+
+def first_state(
+    model: Model,
+    stream: Batch,
+    targets: Any,
+    policy: Any,
+    capacity: int | None = None,
+    solver: Solver | None = None,
+) -> State:
+    check_policy(policy)
+    _, k, dim = stream.x.shape
+    capacity = policy.capacity(k) if capacity is None else capacity
+    if capacity is None:
+        raise ValueError("the policy's size is traced, so give its largest value as capacity=")
+    outputs = stream.y.shape[2] if stream.y.ndim == 3 else None
+    dtype = precision_of(model, stream, None if targets is None else as_float("targets", targets))
+    window = init(model, capacity, targets, dim=dim, outputs=outputs, solver=solver, dtype=dtype)
+    return in_charge(window, policy)
+
+
+def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
+    if route not in ("auto", "steps", "blocks"):
+        raise ValueError(f"route must be 'auto', 'steps' or 'blocks', got {route!r}")
+    window, policy, (steps, k, _) = state.window, state.policy, stream.x.shape
+    if route == "steps" or steps * k == 0:
+        return None
+    span = policy.span(k) if isinstance(policy, Scheduled) else None
+    if span is None or not isinstance(window._solver, SquareRoot):
+        if route == "blocks":
+            raise ValueError(
+                "route='blocks' needs the default solver, and Fixed or Recent with a plain number"
+            )
+        return None
+    assert isinstance(policy, Scheduled)
+    held = min(policy.capacity(k) or 0, window.capacity)
+    shrinks = not policy.needs_full_batches() and held == policy.capacity(k)
+    targets = 0 if window._targets is None else len(window._targets.points)
+    blocks, pays = choose_blocks(steps, k, targets, held, span, shrinks or _looks_full(stream))
+    return blocks if pays or route == "blocks" else None
+
+
+def _looks_full(stream: Batch) -> bool:
+    """A wrong guess costs only speed, as blocks that do not fit give way to steps."""
+    if is_traced(stream):
+        return stream.mask is None
+    return bool(np.all(np.isfinite(stream.y)) and (stream.mask is None or np.all(stream.mask)))
+
+
+def _saver(save: Any) -> Callable[[Report], Any] | tuple[str, ...]:
+    if callable(save):
+        return save
+    names = _FIELDS if save is None else (save,) if isinstance(save, str) else tuple(save)
+    if unknown := [name for name in names if name not in _FIELDS]:
+        raise ValueError(f"cannot save {unknown}: the fields are {', '.join(_FIELDS)}")
+    return names
+
+
+@compiled("save", "blocks")
+def _simulate(state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None) -> Run:
+    def keep(report: Report) -> Any:
+        return save(report) if callable(save) else {name: getattr(report, name) for name in save}
+
+    lead = lead.astype(state.window.time.dtype)
+
+    def by_steps() -> tuple[State, tuple[Array, Any]]:
+        return _run_lean_steps(state, stream, lead, keep)
+
+    if blocks is None:
+        last, (status, kept) = by_steps()
+    else:
+        result, trusted = run_blocks(state, stream, lead, keep, blocks)
+        # Blocks leave out the fades that another policy may have given the first readings.
+        trusted = trusted & jnp.all(state.window._rows.fade == 0)
+        last, (status, kept) = when(~trusted, by_steps, result)
+    fields = dict.fromkeys(_FIELDS) | ({} if callable(save) else kept) | {"status": status}
+    return Run(**fields, state=last, saved=kept if callable(save) else None)
+
+
+def _run_lean_steps(
+    state: State, stream: Batch, lead: Array, keep: Callable[[Report], Any]
+) -> tuple[State, tuple[Array, Any]]:
+    """`run_steps`, without keeping up any part of the map that `keep` does not read."""
+    targets = state.window._targets
+    batch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), stream)
+    shapes = jax.eval_shape(advance, state, batch, lead)[1]
+    if targets is None or "variance" in (read := _map_fields_read(keep, shapes)):
+        return run_steps(state, stream, lead, keep)
+    lean = dataclasses.replace(targets, explained=None) if "mean" in read else None
+    state = State(changed(state.window, _targets=lean), state.policy, state._memory)
+
+    def keep_as_if_whole(report: Report) -> Any:
+        blank = {name: jnp.zeros_like(shapes.mean) for name in _MAP if name not in read}
+        return keep(dataclasses.replace(report, **blank))
+
+    last, results = run_steps(state, stream, lead, keep_as_if_whole)
+    whole = rebuilt(changed(last.window, _targets=targets))
+    return State(changed(last.window, _targets=whole._targets), last.policy, last._memory), results
+
+
+def _map_fields_read(keep: Callable[[Report], Any], report: Report) -> set[str]:
+    """Trace `keep` on a report of shapes, and see which of the map's arrays it touches."""
+    traced = jax.make_jaxpr(keep)(report).jaxpr
+    used = {id(v) for v in (*traced.outvars, *(v for e in traced.eqns for v in e.invars))}
+    inputs = jax.tree.unflatten(jax.tree.structure(report), traced.invars)
+    return {name for name in _MAP if id(getattr(inputs, name)) in used}
+
+
+def _warn_of_trouble(run: Run) -> None:
+    faulty = np.flatnonzero(run.status)
+    if len(faulty):
+        cause = Status(run.status[faulty[0]].item()).message
+        warnings.warn(
+            f"{len(faulty)} of {len(run.status)} steps have a status, the first at step "
+            f"{faulty[0]}: {cause}",
+            stacklevel=3,
+        )
+    memory = run.state._memory
+    if isinstance(memory, AdaptiveMemory) and memory.noise.is_far_from_one():
+        warnings.warn(
+            f"the readings show {memory.noise.estimate:.2g} times the stated noise variance; the "
+            "alarms allow for that, but the map does not: change noise_variance, or use rgpr.fit",
+            stacklevel=3,
+        )

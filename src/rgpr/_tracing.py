@@ -1,0 +1,73 @@
+"""Compilation and control flow that behave the same on every device and under `vmap`."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+T = TypeVar("T")
+
+# Work on a traced number of rows is compiled for these numbers, and for all rows.
+_TIERS = (16, 128)
+
+
+def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+    """`jax.jit`, with matrix products at the full precision that accelerators skip by default."""
+
+    def decorate(function: Callable[..., T]) -> Callable[..., T]:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> T:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return jax.jit(precise, static_argnames=static)
+
+    return decorate
+
+
+@custom_vmap
+def _largest_in_sweep(value: Int[Array, ""]) -> Int[Array, ""]:
+    return value
+
+
+@_largest_in_sweep.def_vmap
+def _(axis_size: int, batched: Any, value: Array) -> tuple[Array, bool]:
+    return _largest_in_sweep(jnp.max(value, initial=0)), False
+
+
+def when(needed: Bool[Array, ""], thorough: Callable[[], T], otherwise: T) -> T:
+    """`thorough()` if any member of a sweep needs it, so it must be right for those that do not.
+
+    A plain `cond` under `vmap` would pay for it always.
+    """
+    needed = _largest_in_sweep(needed.astype(jnp.int32)) > 0
+    return jax.lax.cond(needed, thorough, lambda: otherwise)
+
+
+def with_bound(count: Int[Array, ""], most: int, work: Callable[[int], T], least: int = 1) -> T:
+    """`work(bound)` for a small static `bound` that the traced `count` does not exceed."""
+    bounds = [tier for tier in (0, *_TIERS) if least <= tier < most] + [most]
+    tier = jnp.sum(count > jnp.array(bounds[:-1], jnp.int32), dtype=jnp.int32)
+    return jax.lax.switch(_largest_in_sweep(tier), [functools.partial(work, b) for b in bounds])
+
+
+def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    """Index the leading axis of every array."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def concatenate(*trees: T) -> T:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *trees)
+
+
+def regroup(tree: T, axes: int, *shape: int) -> T:
+    """Reshape the first `axes` axes of every array to `shape`."""
+    return jax.tree.map(lambda leaf: leaf.reshape(*shape, *leaf.shape[axes:]), tree)

@@ -1,0 +1,1 @@
+"""One window of readings: its state, its updates and its posterior."""

@@ -1,0 +1,51 @@
+"""Each output's own view of the factor that all share."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rgpr._tracing import with_bound
+from rgpr._window import trend
+from rgpr._window.state import Window, system_of
+from rgpr._window.trend import Trend
+from rgpr.solvers._base import leaving_rows
+
+T = TypeVar("T")
+
+
+class Outputs(eqx.Module):
+    """An output's inverse covariance is `A⁻¹ − gapsᵀ gaps`: as if its gaps had been discarded."""
+
+    weights: Float[Array, "outputs columns slots"]
+    gaps: Float[Array, "outputs gaps slots"]
+    trend: Trend
+
+
+def with_outputs(window: Window, use: Callable[[Outputs], T]) -> T:
+    """Call `use`, at a cost that grows with the number of gaps and is nil without any."""
+    rows = window._rows
+    count = rows.y.shape[1]
+    columns = trend.per_output(trend.columns(window.model, rows, window._origin), count)
+    missing = rows.live & ~rows.present.T
+
+    def gap_rows(missing: Array, bound: int) -> Float[Array, "bound slots"]:
+        slots = jnp.argsort(~missing)[:bound]
+        chosen = missing[slots]
+        units = jax.nn.one_hot(slots, window.capacity, dtype=columns.dtype) * chosen[:, None]
+        return leaving_rows(window._solver.solve(system_of(window), units), slots, chosen)
+
+    def view(bound: int) -> T:
+        weights = trend.per_output(window._weights, count)
+        gaps = jnp.zeros((count, 0, window.capacity), weights.dtype)
+        if bound:
+            gaps = jax.vmap(lambda flags: gap_rows(flags, bound))(missing)
+            weights = jnp.where(rows.present.T[:, None], weights - (columns @ gaps.mT) @ gaps, 0)
+        return use(Outputs(weights, gaps, trend.estimate(weights @ columns.mT)))
+
+    if count == 1:
+        return view(0)
+    return with_bound(jnp.max(jnp.sum(missing, axis=1)), window.capacity, view, least=0)

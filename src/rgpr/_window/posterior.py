@@ -1,0 +1,213 @@
+"""What a window says about the field."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rgpr._batch import as_time
+from rgpr._checks import whole_number
+from rgpr._field import Field
+from rgpr._linalg import cholesky, column_squares, identity_outside, solve_lower
+from rgpr._model import Model, prior_mean, prior_variance, spatial_covariance
+from rgpr._tracing import compiled, regroup, when
+from rgpr._window import trend
+from rgpr._window.outputs import Outputs, with_outputs
+from rgpr._window.state import Window, as_points, system_of
+from rgpr._window.trend import Trend
+
+# Points are taken in chunks whose covariance with the window has about this many numbers.
+_CHUNK_ELEMENTS = 2**21
+_MOST_JOINT_POINTS = 20_000
+
+
+def predict(window: Window, points: Any = None, *, noise: bool = False, time: Any = None) -> Field:
+    """The posterior mean and variance.
+
+    Args:
+        window: The readings to predict from.
+        points: Where, `(M, D)`. By default the window's targets, which is far quicker.
+        noise: Give the variance of a new reading, not that of the field.
+        time: When: one number or one per point. By default `window.time`.
+    """
+    where, time = _locate(window, points, time)
+    return _predict(window, None if points is None else where, time, noise)
+
+
+def covariance(
+    window: Window, points: Any = None, *, noise: bool = False, time: Any = None
+) -> Float[Array, "points points *outputs"]:
+    """The full posterior covariance between points. Arguments are those of `predict`."""
+    points, time = _locate(window, points, time)
+    if len(points) > _MOST_JOINT_POINTS:
+        raise ValueError(
+            f"a joint posterior is limited to {_MOST_JOINT_POINTS:,} points, got {len(points):,}"
+        )
+    return _covariance(window, points, time, noise)
+
+
+def sample(
+    window: Window,
+    points: Any = None,
+    *,
+    key: PRNGKeyArray,
+    count: int = 1,
+    noise: bool = False,
+    time: Any = None,
+) -> Float[Array, "count points *outputs"]:
+    """`count` joint draws from the posterior. Other arguments are those of `predict`."""
+    joint = covariance(window, points, noise=noise, time=time)
+    mean = predict(window, points, time=time).mean
+    return _draw(mean, joint, key, whole_number("count", count))
+
+
+def _locate(window: Window, points: Any, time: Any) -> tuple[Array, Array | None]:
+    dtype = window.time.dtype
+    if points is not None:
+        points = as_points("points", points, window._origin.shape[-1]).astype(dtype)
+    elif window._targets is not None:
+        points = window._targets.points
+    else:
+        raise ValueError("this window has no targets: give the points to predict at")
+    if time is None:
+        return points, None
+    time = as_time(time).astype(dtype)
+    if time.shape not in ((), points.shape[:1]):
+        raise ValueError(f"time must be one number or one per point, got shape {time.shape}")
+    return points, time
+
+
+def assemble(
+    model: Model,
+    points: Float[Array, "points dim"],
+    origin: Float[Array, " dim"],
+    fitted: Trend,
+    smoothed: Float[Array, "outputs columns points"],
+    explained: Float[Array, "*outputs points"],
+    outputs: tuple[int, ...],
+) -> Field:
+    """The posterior, from what the readings say at `points` and how much they explain there."""
+    mean, spread = fitted.combine(smoothed, trend.basis(model, points, origin))
+    variance = jnp.maximum(prior_variance(model, points) - explained + column_squares(spread), 0)
+    variance = jnp.where(fitted.determined[:, None], variance, jnp.inf)
+    mean = mean.T + prior_mean(model, points, len(mean))
+    return Field(mean.reshape(len(points), *outputs), variance.T.reshape(len(points), *outputs))
+
+
+def _field(
+    window: Window, outputs: Outputs, points: Array, project: Callable, explained: Array
+) -> Field:
+    """`project` multiplies rows over the slots by the covariance of the slots with `points`."""
+    explained = explained - column_squares(project(outputs.gaps))
+    smoothed = project(outputs.weights)
+    return assemble(
+        window.model, points, window._origin, outputs.trend, smoothed, explained, window._outputs
+    )
+
+
+def at_targets(window: Window, outputs: Outputs, lead: Array | float = 0.0) -> Field:
+    """The map `lead` after the window's time."""
+    model, targets = window.model, window._targets
+    assert targets is not None
+    decay = 1.0 if model.timescale is None else jnp.exp(-lead / model.timescale)
+    relevance = decay * window._rows.relevance(model, window.time)
+    explained = jnp.zeros_like(decay) if targets.explained is None else targets.explained
+    return _field(
+        window,
+        outputs,
+        targets.points,
+        lambda rows: (rows * relevance) @ targets.cross,
+        decay**2 * explained,
+    )
+
+
+def _cross(window: Window, points: Array, time: Array) -> Float[Array, "slots points"]:
+    rows = window._rows
+    relevance = jnp.atleast_2d(rows.relevance(window.model, time)).T
+    cross = spatial_covariance(window.model, rows.x, points) * relevance
+    return jnp.where(rows.live[:, None], cross, 0)
+
+
+def _fresh_factor(window: Window) -> Float[Array, "slots slots"]:
+    return cholesky(identity_outside(window._covariance, window._rows.live))
+
+
+def _at_points(window: Window, outputs: Outputs, points: Array, time: Array) -> Field:
+    count = len(points)
+    # From this many points on, a triangular factor saves more than it costs.
+    lower = _fresh_factor(window) if 8 * count > window.capacity else None
+
+    def at(chunk: tuple[Array, Array | None]) -> Field:
+        cross = _cross(window, chunk[0], time if chunk[1] is None else chunk[1])
+        if lower is None:
+            explained = jnp.sum(window._solver.solve(system_of(window), cross.T) * cross.T, axis=1)
+        else:
+            explained = column_squares(solve_lower(lower, cross))
+        return _field(window, outputs, chunk[0], lambda rows: rows @ cross, explained)
+
+    whole = points, time if time.ndim else None
+    chunks = -(-count * window.capacity // _CHUNK_ELEMENTS)
+    if chunks <= 1:
+        return at(whole)
+    size = -(-count // chunks)
+    padded = jax.tree.map(lambda a: a[jnp.minimum(jnp.arange(chunks * size), count - 1)], whole)
+    field = regroup(jax.lax.map(jax.checkpoint(at), regroup(padded, 1, chunks, size)), 2, -1)
+    return Field(field.mean[:count], field.variance[:count])
+
+
+@compiled("noise")
+def _predict(window: Window, points: Array | None, time: Array | None, noise: bool) -> Field:
+    def posterior(outputs: Outputs) -> Field:
+        if points is not None:
+            return _at_points(window, outputs, points, window.time if time is None else time)
+        if time is None or window.model.timescale is None:
+            return at_targets(window, outputs)
+        assert window._targets is not None
+        targets = window._targets.points
+        if time.ndim:
+            return _at_points(window, outputs, targets, time)
+        lead = jnp.where(window.size > 0, time - window.time, 0)
+        ahead = at_targets(window, outputs, jnp.maximum(lead, 0))
+        return when(lead < 0, lambda: _at_points(window, outputs, targets, time), ahead)
+
+    field = with_outputs(window, posterior)
+    return Field(field.mean, field.variance + window.model.noise_variance) if noise else field
+
+
+@compiled("noise")
+def _covariance(window: Window, points: Array, time: Array | None, noise: bool) -> Array:
+    model, count = window.model, len(points)
+    time = window.time if time is None else time
+    cross = _cross(window, points, time)
+    whitened = solve_lower(_fresh_factor(window), cross)
+    prior = spatial_covariance(model, points, points)
+    if model.timescale is not None and time.ndim:
+        prior = prior * jnp.exp(-jnp.abs(time[:, None] - time) / model.timescale)
+
+    def joint(outputs: Outputs) -> Float[Array, "outputs points points"]:
+        basis = trend.basis(model, points, window._origin)
+        _, spread = outputs.trend.combine(outputs.weights @ cross, basis)
+        added = jnp.concatenate([spread, outputs.gaps @ cross], axis=1)
+        result = prior - whitened.T @ whitened + added.mT @ added
+        return jnp.where(outputs.trend.determined[:, None, None], result, jnp.inf)
+
+    result, diagonal = with_outputs(window, joint), jnp.eye(count, dtype=bool)
+    result = jnp.where(diagonal, jnp.maximum(result, 0) + noise * model.noise_variance, result)
+    return jnp.moveaxis(result, 0, -1).reshape(count, count, *window._outputs)
+
+
+@compiled("count")
+def _draw(mean: Array, joint: Array, key: PRNGKeyArray, count: int) -> Array:
+    points = len(mean)
+    joint = jnp.moveaxis(joint.reshape(points, points, -1), -1, 0)
+    identity = jnp.eye(points, dtype=joint.dtype)
+    # A smooth field's covariance is singular to rounding, which can leave it slightly indefinite.
+    # Lifting it by its own most negative eigenvalue is the least jitter that always works.
+    spectrum = jnp.linalg.eigvalsh(jax.lax.stop_gradient(joint))
+    precision = jnp.finfo(joint.dtype)
+    jitter = 2 * jnp.maximum(-spectrum[:, 0], 0) + 8 * precision.eps * spectrum[:, -1]
+    lower = cholesky(joint + jnp.maximum(jitter, precision.tiny**0.5)[:, None, None] * identity)
+    draws = lower @ jax.random.normal(key, (len(joint), points, count), joint.dtype)
+    return mean + draws.T.reshape(count, *mean.shape)

@@ -1,0 +1,59 @@
+"""The fixed points at which a window keeps its map current."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from rgpr._linalg import column_squares
+from rgpr._model import Model, spatial_covariance
+
+# The explained variance is a running sum. Each update recomputes a few targets' exactly, enough to
+# visit all in this many updates, so that rounding cannot pile up.
+_REFRESH_PERIOD = 300
+_MOST_REFRESHED = 32
+
+
+class Targets(eqx.Module):
+    points: Float[Array, "targets dim"]
+    cross: Float[Array, "slots targets"]  # spatial covariance with each slot's reading
+    explained: Float[Array, " targets"] | None  # None if the variance is not wanted
+    cursor: Int[Array, ""]  # the first target due for refreshing
+
+    @property
+    def _refreshed(self) -> int:
+        if self.explained is None:
+            return 0
+        return min(-(-len(self.points) // _REFRESH_PERIOD), _MOST_REFRESHED)
+
+    def due(self) -> Float[Array, "refreshed slots"]:
+        """The spatial covariance of the targets to refresh next."""
+        return lax.dynamic_slice_in_dim(self.cross, self.cursor, self._refreshed, axis=1).T
+
+    def updated(
+        self,
+        model: Model,
+        exact: Float[Array, " refreshed"],
+        applied: Bool[Array, ""],
+        decay: Float[Array, ""],
+        leaving: Float[Array, "candidates slots"],
+        entering_old: Float[Array, "k slots"],
+        entering_new: Float[Array, "k k"],
+        x: Float[Array, "k dim"],
+        slots: Int[Array, " k"],
+    ) -> "Targets":
+        """Follow a window's update, whose rows come already weighted by their relevance."""
+        cross, explained, cursor = self.cross, self.explained, self.cursor
+        arriving = spatial_covariance(model, x, self.points)
+        arriving = jnp.where(slots[:, None] < len(cross), arriving, 0)
+        if explained is not None:
+            products = jnp.concatenate([leaving, entering_old]) @ cross
+            # Without this XLA cannot see that the write below comes last, and copies `cross`.
+            products, cross = lax.optimization_barrier((products, cross))
+            lost, gained = products[: len(leaving)], products[len(leaving) :]
+            refreshed = lax.dynamic_update_slice_in_dim(explained, exact, cursor, axis=0)
+            explained = jnp.where(applied, refreshed, explained)
+            explained = decay**2 * explained - column_squares(lost)
+            explained = explained + column_squares(gained + entering_new @ arriving)
+            cursor = jnp.where(cursor + len(exact) < len(explained), cursor + len(exact), 0)
+        return Targets(self.points, cross.at[slots].set(arriving, mode="drop"), explained, cursor)

@@ -1,0 +1,60 @@
+"""The window rule of Menke (2022)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from rgpr._checks import is_traced, positive
+from rgpr._window.diagnostics import InSample
+from rgpr._window.innovation import Innovation
+from rgpr._window.state import Window
+from rgpr._window.update import Decision, Examination
+from rgpr.policies._base import Count, Policy, Verdict
+
+
+class Misfit(Policy):
+    """Shrink towards `min_size` while the misfit is high, and grow back to `max_size` when not.
+
+    The misfit is high above `noise · (1 + deviations · √(2/N))`. The next step then drops two
+    readings for each that comes.
+    """
+
+    _min_size: Count
+    _max_size: Count
+    deviations: Float[Array, ""]
+
+    def __init__(self, min_size: Any, max_size: Any, deviations: Any = 2.0):
+        self._min_size, self._max_size = Count("min_size", min_size), Count("max_size", max_size)
+        self.deviations = positive("deviations", deviations)
+        inverted = self._min_size.value > self._max_size.value
+        if not is_traced(inverted) and (inverted if isinstance(inverted, bool) else inverted.any()):
+            raise ValueError(f"min_size ({min_size}) must not exceed max_size ({max_size})")
+
+    def capacity(self, batch_size: int) -> int | None:
+        return self._max_size.most
+
+    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+        least, most = self._min_size.value, self._max_size.value
+        return (least >= 1) & (least <= most) & (most <= capacity) & (self.deviations > 0)
+
+    def most_removed(self, batch_size: int, capacity: int) -> int:
+        return 2 * batch_size
+
+    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+        return self._max_size.value
+
+    def first_memory(self, window: Window) -> Bool[Array, ""]:
+        return jnp.zeros((), bool)
+
+    def decide(
+        self, memory: Bool[Array, ""], window: Window, seen: Examination, innovation: Innovation
+    ) -> Verdict:
+        shrunk = jnp.maximum(window.size - jnp.sum(seen.arrival.rows.live), self._min_size.value)
+        return Verdict(Decision(jnp.where(memory, shrunk, self._max_size.value)), memory)
+
+    def review(self, memory: Bool[Array, ""], alarm: Bool[Array, ""]) -> Bool[Array, ""]:
+        return alarm
+
+    def misfit_alarm(self, fit: InSample) -> Bool[Array, "*steps"]:
+        return fit.exceeds(self.deviations)

@@ -1,0 +1,107 @@
+"""Policies whose windows do not depend on the readings' values, so steps can share their work."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from rgpr._window.innovation import Innovation
+from rgpr._window.state import Window
+from rgpr._window.update import Decision, Examination
+from rgpr.policies._base import Count, Policy, Verdict
+
+
+class Scheduled(Policy):
+    @abc.abstractmethod
+    def departed(
+        self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array
+    ) -> Int[Array, " steps"]:
+        """How many readings have left, once `batches` batches have brought `arrived` readings."""
+
+    @abc.abstractmethod
+    def span(self, batch_size: int) -> int | None:
+        """The fewest steps for which a reading stays, or None if that is not known statically."""
+
+    @abc.abstractmethod
+    def needs_full_batches(self) -> bool:
+        """Do readings stay longer when rows are missing?"""
+
+
+class Fixed(Scheduled):
+    """Keep the last `size` readings."""
+
+    _size: Count
+
+    def __init__(self, size: Any):
+        self._size = Count("size", size)
+
+    def capacity(self, batch_size: int) -> int | None:
+        return self._size.most
+
+    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+        return (self._size.value >= 1) & (self._size.value <= capacity)
+
+    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+        return self._size.value
+
+    def decide(
+        self, memory: Any, window: Window, seen: Examination, innovation: Innovation
+    ) -> Verdict:
+        return Verdict(Decision(self._size.value))
+
+    def departed(
+        self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array
+    ) -> Int[Array, " steps"]:
+        return jnp.maximum(arrived - self._size.value, 0)
+
+    def span(self, batch_size: int) -> int | None:
+        return self._size.value // batch_size if self._size.swept is None else None
+
+    def needs_full_batches(self) -> bool:
+        return True
+
+
+class Recent(Scheduled):
+    """Keep the last `batches` batches, however many of their rows count.
+
+    The window's capacity should be `batches` times the rows of the largest batch.
+    """
+
+    _batches: Count
+
+    def __init__(self, batches: Any):
+        self._batches = Count("batches", batches)
+
+    def capacity(self, batch_size: int) -> int | None:
+        return self._batches.most and self._batches.most * max(batch_size, 1)
+
+    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+        return self._batches.value >= 1
+
+    def most_removed(self, batch_size: int, capacity: int) -> int:
+        # The batch that leaves may be larger than the one that comes.
+        return max(batch_size, capacity // (self._batches.most or capacity))
+
+    def _held(self, window: Window, batches: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.sum(window._rows.live & (window._rows.batch >= batches - self._batches.value))
+
+    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+        return self._held(window, window._batches)
+
+    def decide(
+        self, memory: Any, window: Window, seen: Examination, innovation: Innovation
+    ) -> Verdict:
+        arriving = jnp.sum(seen.arrival.rows.live)
+        return Verdict(Decision(self._held(window, window._batches + 1) + arriving))
+
+    def departed(
+        self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array
+    ) -> Int[Array, " steps"]:
+        return jnp.searchsorted(batch_of, batches - self._batches.value)
+
+    def span(self, batch_size: int) -> int | None:
+        return self._batches.value if self._batches.swept is None else None
+
+    def needs_full_batches(self) -> bool:
+        return False

@@ -1,0 +1,93 @@
+"""The default solver."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rgpr._linalg import identity_outside, minus_product, qr
+from rgpr._tracing import when
+from rgpr.solvers._base import Removal, Solver, System, leaving_rows
+
+
+class SquareRoot(Solver):
+    """Keeps a square `S` with `SᵀS = A⁻¹`, which stays positive definite whatever the rounding.
+
+    A discard is one block reflection and an append writes `k` rows, so nothing is shifted and
+    nothing is sequential. When `A` is too ill-conditioned for `S` alone, solutions are refined
+    against `A` itself, which makes them as accurate as a refit's.
+    """
+
+    def from_root(self, root: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
+        return root
+
+    def solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+        solved = _apply(system.factor, vectors)
+        return when(_is_delicate(system), lambda: _refined(system, vectors, solved), solved)
+
+    def prepare(
+        self, system: System, vectors: Float[Array, "n slots"], slots: Int[Array, " candidates"]
+    ) -> tuple[Float[Array, "n slots"], Removal]:
+        root, count = system.factor, len(vectors)
+        live = system.live[slots]
+        units = jax.nn.one_hot(slots, len(root), dtype=root.dtype)
+        # An empty slot's row is zero, so its unit vector is a harmless stand-in for its column.
+        directions, triangle = qr(jnp.where(live, root[:, slots], units.T))
+        both = jnp.concatenate([root @ vectors.T, directions], axis=1).T @ root
+        solved, projected = both[:count], both[count:]
+
+        def refine() -> tuple[Array, Array]:
+            rough = jnp.concatenate([solved, triangle.T @ projected])
+            better = _refined(system, jnp.concatenate([vectors, units]), rough)
+            return better[:count], leaving_rows(better[count:], slots, live)
+
+        solved, leaving = when(_is_delicate(system), refine, (solved, projected))
+        return solved, Removal(slots, leaving, (directions, projected))
+
+    def update(
+        self,
+        factor: Float[Array, "slots slots"],
+        removal: Removal,
+        removed: Bool[Array, " candidates"],
+        staying: Bool[Array, " slots"],
+        entering: Float[Array, "k slots"],
+        slots: Int[Array, " k"],
+    ) -> Float[Array, "slots slots"]:
+        # Reflect the removed columns' span U onto their own rows E, with the mirror U + E Θ.
+        # Any orthogonal Θ would do; this one keeps the mirror far from cancelling.
+        directions, projected = removal.scratch
+        directions = jnp.where(removed, directions, 0)
+        corner = identity_outside(directions[removal.slots], removed)
+        turn, _ = qr(jax.lax.stop_gradient(corner))
+        overlap = jnp.eye(len(corner), dtype=corner.dtype) + turn.T @ corner
+        mirrored = jnp.where(removed[:, None], projected + turn.T @ factor[removal.slots], 0)
+        factor = minus_product(factor, directions.T, jnp.linalg.inv(overlap) @ mirrored)
+        factor = jnp.where(staying[:, None] & staying, factor, 0)
+        return factor.at[slots].set(entering, mode="drop")
+
+    def polish(
+        self, system: System, vectors: Float[Array, "n slots"], solved: Float[Array, "n slots"]
+    ) -> Float[Array, "n slots"]:
+        # Readings that contradict the model have large weights, which magnify any error.
+        signal = jnp.max(jnp.where(system.live, jnp.diagonal(system.covariance), 0))
+        surprise = jnp.sqrt(jnp.max(jnp.mean(solved**2, axis=1)) * signal / system.signal_to_noise)
+        needed = _is_delicate(system, jnp.maximum(surprise, 1))
+        return when(needed, lambda: _refined(system, vectors, solved), solved)
+
+
+def _apply(root: Float[Array, "slots slots"], vectors: Float[Array, "n slots"]) -> Array:
+    return (root @ vectors.T).T @ root
+
+
+def _refined(system: System, vectors: Array, solved: Array) -> Float[Array, "n slots"]:
+    return solved + _apply(system.factor, vectors - solved @ system.covariance)
+
+
+def _is_delicate(system: System, magnification: Array | float = 1.0) -> Bool[Array, ""]:
+    """Could an unrefined solution lose half its digits?
+
+    Rounding `S` moves the explained variance by about `ε cond(S)` times the signal's variance,
+    and that has to be small beside the noise.
+    """
+    epsilon = jnp.finfo(system.factor.dtype).eps
+    condition = jnp.sqrt(jnp.sum(system.live) * system.signal_to_noise)
+    return epsilon * condition * system.signal_to_noise * magnification > epsilon**0.5
