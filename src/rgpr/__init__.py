@@ -1,11 +1,13 @@
 """Gaussian-process regression on data that arrive over time."""
 
-from rgpr import kernels, policies, solvers
+from rgpr import kernels, policies, scenarios, solvers
 from rgpr._batch import Batch
 from rgpr._field import Field
+from rgpr._fit import ConvergenceWarning, fit
 from rgpr._model import Model
 from rgpr._run.simulate import Run, simulate
 from rgpr._run.step import Report, State, start, step
+from rgpr._run.sweep import sweep
 from rgpr._status import Status
 from rgpr._storage import load, save
 from rgpr._window.diagnostics import leave_one_out, log_marginal_likelihood
@@ -15,6 +17,7 @@ from rgpr._window.state import Window, init
 
 __all__ = [
     "Batch",
+    "ConvergenceWarning",
     "Field",
     "Model",
     "Report",
@@ -25,6 +28,7 @@ __all__ = [
     "append",
     "covariance",
     "discard",
+    "fit",
     "init",
     "kernels",
     "leave_one_out",
@@ -36,8 +40,10 @@ __all__ = [
     "retract",
     "sample",
     "save",
+    "scenarios",
     "simulate",
     "solvers",
     "start",
     "step",
+    "sweep",
 ]

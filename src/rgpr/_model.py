@@ -55,24 +55,22 @@ class Model(eqx.Module):
 class _Function(eqx.Module):
     """A callable whose leaves other than arrays are static, so that it can be a scan's carry."""
 
-    arrays: list[Array | None]
+    arrays: Any
     others: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
 
     def __call__(self, *points: Array) -> Array:
-        pairs = zip(self.arrays, self.others, strict=True)
-        leaves = [other if array is None else array for array, other in pairs]
-        return jax.tree.unflatten(self.structure, leaves)(*points)
+        return eqx.combine(self.arrays, jax.tree.unflatten(self.structure, self.others))(*points)
 
 
 def as_pytree(function: Callable[..., Any]) -> Any:
     """`function` with nothing but arrays as leaves."""
-    leaves, structure = jax.tree.flatten(function)
-    leaves = [jnp.asarray(v) if isinstance(v, float) or eqx.is_array(v) else v for v in leaves]
-    if all(map(eqx.is_array, leaves)):
-        return jax.tree.unflatten(structure, leaves)
-    arrays, others = eqx.partition(leaves, eqx.is_array)
-    return _Function(arrays, tuple(others), structure)
+    function = jax.tree.map(
+        lambda v: jnp.asarray(v) if isinstance(v, float) or eqx.is_array(v) else v, function
+    )
+    arrays, rest = eqx.partition(function, eqx.is_array)
+    others, structure = jax.tree.flatten(rest)
+    return _Function(arrays, tuple(others), structure) if others else function
 
 
 def check_shapes(model: Model, dim: int, outputs: tuple[int, ...]) -> None:
@@ -113,7 +111,7 @@ def spatial_covariance(
     return kernels.matrix(model.kernel, a, b).astype(a.dtype)
 
 
-def positive_parameters(model: Model) -> Model:
+def _positive_parameters(model: Model) -> Model:
     """A flag for each leaf: is it known that it has to be positive?"""
 
     def flag(node: Any) -> Any:
@@ -128,7 +126,7 @@ def positive_parameters(model: Model) -> Model:
 
 def is_valid(model: Model) -> Bool[Array, ""]:
     """The constructors' checks, for traced parameters."""
-    leaves = jax.tree.leaves(eqx.filter(model, positive_parameters(model)))
+    leaves = jax.tree.leaves(eqx.filter(model, _positive_parameters(model)))
     return jnp.all(jnp.stack([jnp.all((leaf > 0) & jnp.isfinite(leaf)) for leaf in leaves]))
 
 

@@ -140,7 +140,8 @@ def _plan(
     corner = leaving[:, candidates]
     spared = jnp.where(removed, 0, seen.columns[:, candidates])
     solved = jnp.concatenate([seen.kriging, seen.weights + (spared @ corner.T) @ leaving])
-    elimination = invert_lower(identity_outside(corner, removed).T).T
+    # The corner is triangular only to rounding, and ignoring the rest is unstable in float32.
+    elimination = jnp.linalg.inv(identity_outside(corner, removed))
     solved = solved - (jnp.where(removed, solved[:, candidates], 0) @ elimination) @ leaving
     staying = _staying(window, candidates, removed)
     kriging, weights = jnp.split(jnp.where(staying, solved, 0), [len(admitted)])
