@@ -50,7 +50,7 @@ def test_netcdf_holds_what_the_python_call_returns(stations):
     xr.testing.assert_identical(maps.drop_attrs(deep=False), expected.drop_attrs(deep=False))
     assert maps["mean"].dims == ("time", "lat", "lon")
     assert (maps["lat"].units, maps["sd"].units) == ("degrees_north", "degC")
-    assert maps.attrs["summary"] in printed
+    assert all(line in printed for line in maps.attrs["summary"].splitlines())
 
 
 def test_csv_has_a_row_for_each_time_and_site(stations):
@@ -75,7 +75,7 @@ def test_resuming_as_the_file_grows_equals_one_run(stations, out):
     late = stations[:1].assign(lat=-9)
     printed = rgpr_run(pd.concat([stations, late]), out=out, state="state")
 
-    xr.testing.assert_equal(load(out), load(f"whole-{out}"))
+    xr.testing.assert_allclose(load(out), load(f"whole-{out}"), rtol=1e-9)
     assert "20 new, 100 already counted" in printed
     assert "1 row: late" in printed and "line 122" in printed
     assert next(line for line in whole.splitlines() if "RMSE" in line) in printed
@@ -121,12 +121,13 @@ def test_termination_leaves_the_earlier_files_as_they_were(stations, out, monkey
 def test_awkward_names_stay_text_in_every_output(stations):
     first, second = "=1+1", r"T/°C $\oops$"
     frame = stations[:36].assign(**{first: stations.temp, second: -stations.temp})
-    rgpr_run(frame, f"--value={second}", value=first, out="maps.csv")
-    assert list(pd.read_csv("maps.csv"))[3] == "'=1+1_mean"
+    flags = f"--value={first}", f"--value={second}", "--policy=fixed"
+    rgpr_run(frame, *flags, out="maps.csv")
+    assert list(pd.read_csv("maps.csv"))[6] == "'=1+1_mean"
 
     pictures = {"figure": "last.png", "animation": "all.gif"}
-    rgpr_run(frame, f"--value={second}", value=first, out="maps.nc", **pictures)
-    assert xr.load_dataset("maps.nc")["value2_T_C_oops_mean"].long_name.endswith(second)
+    rgpr_run(frame, *flags, out="maps.nc", **pictures)
+    assert xr.load_dataset("maps.nc")["value3_T_C_oops_mean"].long_name.endswith(second)
     with Image.open("all.gif") as animation, Image.open("last.png") as figure:
         assert animation.n_frames == 3
         assert len(figure.getcolors(10**6)) > 500

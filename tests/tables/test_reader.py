@@ -173,6 +173,11 @@ def test_skipped_rows_are_reported_by_line(read):
     ]
 
 
+def test_a_missing_code_spares_a_longitude_of_the_same_number(read):
+    frame = read(CLEAN.replace("-2.25", "-99.0").replace("-1.5", "-99"), missing=-99)
+    assert list(frame["lon"]) == [-99, 3.75]
+
+
 def test_time_units_turn_serial_numbers_into_dates(read):
     serials = with_dates(45303, 45304, 45323)
     assert list(read(serials)["date"]) == [45303, 45304, 45323]

@@ -3,7 +3,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
+from threadpoolctl import threadpool_limits
 
 from rgpr import tables
 
@@ -12,10 +14,14 @@ PLANAR = {"time": "t", "x": "east", "y": "north"}
 GIVEN = {"lengthscale": 3.0, "timescale": 4.0, "field_sd": 2.0, "noise_sd": 0.5}
 
 
-def covariance(a, b):
-    r = np.sqrt(3) * cdist(a[["east", "north"]], b[["east", "north"]]) / GIVEN["lengthscale"]
-    lag = cdist(a[["t"]], b[["t"]]) / GIVEN["timescale"]
-    return GIVEN["field_sd"] ** 2 * (1 + r) * np.exp(-r - lag)
+def covariance(a, b, parameters=GIVEN):
+    r = np.sqrt(3) * cdist(a[["east", "north"]], b[["east", "north"]]) / parameters["lengthscale"]
+    lag = cdist(a[["t"]], b[["t"]]) / parameters["timescale"]
+    return parameters["field_sd"] ** 2 * (1 + r) * np.exp(-r - lag)
+
+
+def noisy_covariance(rows, parameters=GIVEN):
+    return covariance(rows, rows, parameters) + parameters["noise_sd"] ** 2 * np.eye(len(rows))
 
 
 def ordinary_kriging(readings, value, points):
@@ -23,7 +29,7 @@ def ordinary_kriging(readings, value, points):
     readings = readings.dropna(subset=value)
     n = len(readings)
     system = np.ones((n + 1, n + 1))
-    system[:n, :n] = covariance(readings, readings) + GIVEN["noise_sd"] ** 2 * np.eye(n)
+    system[:n, :n] = noisy_covariance(readings)
     system[n, n] = 0
     right = np.vstack([covariance(readings, points), np.ones(len(points))])
     weights = np.linalg.solve(system, right)
@@ -33,8 +39,7 @@ def ordinary_kriging(readings, value, points):
 def simulated(times, places, seed=0):
     random = np.random.default_rng(seed)
     frame = pd.DataFrame({"t": times, "east": places[:, 0], "north": places[:, 1]})
-    total = covariance(frame, frame) + GIVEN["noise_sd"] ** 2 * np.eye(len(frame))
-    a, b = (np.linalg.cholesky(total) @ random.normal(size=(len(frame), 2))).T
+    a, b = (np.linalg.cholesky(noisy_covariance(frame)) @ random.normal(size=(len(frame), 2))).T
     return frame.assign(a=50 + a, b=b - 7)
 
 
@@ -68,17 +73,25 @@ def test_maps_and_scores_equal_dense_kriging_of_the_window():
     assert maps.attrs["forecast_coverage"][0] == np.mean(error**2 < 1.96**2 * (variance + 0.25))
 
 
-def test_fitting_finds_the_parameters_and_a_shift_raises_an_alarm():
-    places = np.tile(np.random.default_rng(2).uniform(0, 12, (40, 2)), (24, 1))
-    frame = simulated(np.repeat(np.arange(24), 40), places)
-    frame.loc[frame.t >= 20, "a"] += 8 * np.sin(frame.east)
-    maps = tables.run(frame, **PLANAR, value="a", opening=600)
+def test_the_fit_is_near_the_exact_maximum_likelihood_and_a_shift_raises_an_alarm():
+    places = np.tile(np.random.default_rng(2).uniform(0, 12, (40, 2)), (14, 1))
+    frame = simulated(np.repeat(np.arange(14), 40), places)
+    frame.loc[frame.t >= 12, "a"] += 8 * np.sin(frame.east)
+    maps = tables.run(frame, **PLANAR, value="a", opening=400)
+
+    def deviance(logs, opening=frame[:400]):
+        # The large constant is a vague prior on the mean.
+        total = noisy_covariance(opening, dict(zip(GIVEN, np.exp(logs), strict=True))) + 400
+        y = opening.a - opening.a.mean()
+        return np.linalg.slogdet(total)[1] + y @ np.linalg.solve(total, y)
+
+    with threadpool_limits(1):
+        exact = np.exp(minimize(deviance, np.log(list(GIVEN.values())), tol=0.1).x)
     printed = {line[:16].strip(): line[16:] for line in maps.attrs["summary"].splitlines()}
-    for name, truth in GIVEN.items():
-        fitted = float(printed[name.replace("_", " ").capitalize()].split()[0])
-        assert fitted == pytest.approx(truth, rel=0.35)
-    assert maps.time[maps.alarm == 1][0] == 20
-    assert ": 20" in printed["Alarms"]
+    fitted = [float(printed[name.replace("_", " ").capitalize()].split()[0]) for name in GIVEN]
+    np.testing.assert_allclose(fitted, exact, rtol=0.1)
+    assert maps.time[maps.alarm == 1][0] == 12
+    assert ": 12" in printed["Alarms"]
 
 
 def test_row_order_and_longitude_convention_change_nothing(stations):
@@ -98,7 +111,7 @@ def test_a_map_uses_no_later_reading(stations):
 
 
 def test_one_reading_gives_a_map_of_its_value(stations):
-    maps = tables.run(stations[:1], **NAMES)
+    maps = tables.run(stations[:1], **NAMES, policy="fixed")
     np.testing.assert_allclose(maps["mean"], stations.temp[0])
     assert np.isfinite(maps["sd"]).all()
 

@@ -1,6 +1,7 @@
 """The commands of `rgpr`."""
 
 import importlib.metadata
+import io
 import signal
 import sys
 from pathlib import Path
@@ -34,6 +35,9 @@ def _start(
     """Gaussian-process regression on data that arrive over time."""
     # Unwinding, where the default is to die at once, removes the scratch files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    # A column name that the terminal cannot show is no reason to fail.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 app.command(no_args_is_help=True)(run)

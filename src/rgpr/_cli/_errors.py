@@ -4,7 +4,7 @@ import contextlib
 import sys
 from collections.abc import Iterator
 
-import jax
+_NO_MEMORY = "Error: out of memory: lower --window or raise --spacing"
 
 
 @contextlib.contextmanager
@@ -16,7 +16,12 @@ def plain_errors() -> Iterator[None]:
         sys.exit(f"Error: {cause}")
     except ValueError as error:
         sys.exit(f"Error: {error}")
-    except (MemoryError, jax.errors.JaxRuntimeError) as error:
-        if not isinstance(error, MemoryError) and "memory" not in str(error).lower():
-            raise
-        sys.exit("Error: out of memory: lower --window or raise --spacing")
+    except MemoryError:
+        sys.exit(_NO_MEMORY)
+    except RuntimeError as error:
+        # XLA and netCDF4 have no narrower types for a full memory and a full disk.
+        if "out of memory" in str(error).lower():
+            sys.exit(_NO_MEMORY)
+        if str(error).startswith("NetCDF"):
+            sys.exit(f"Error: {error}: is the disk full, or the file damaged?")
+        raise

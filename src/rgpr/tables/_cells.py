@@ -10,11 +10,10 @@ _BLANKS = {"", "-", "--", ".", "?", "na", "n/a", "#n/a", "<na>", "nan", "nat", "
 
 
 def tidy(column: pd.Series, missing: Collection[str] = ()) -> pd.Series:
-    """The cells as plain text, empty where they say that there is no value."""
+    """The cells as plain text, empty where they say "NA" or a lower-case word of `missing`."""
     text = column.astype(object).where(column.notna(), "").map(str).astype(object)
     text = text.str.normalize("NFKC").str.replace("[−–]", "-", regex=True).str.strip()
-    blanks = _BLANKS | {code.strip().lower() for code in missing}
-    return text.mask(text.str.lower().isin(blanks), "")
+    return text.mask(text.str.lower().isin({*_BLANKS, *missing}), "")
 
 
 def first(column: pd.Series, where: Bool[np.ndarray, " rows"] | pd.Series) -> str:

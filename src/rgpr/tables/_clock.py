@@ -71,7 +71,7 @@ class Clock:
 
     def describe_duration(self, length: float) -> str:
         if not self.dated or math.isinf(length):
-            return f"{length:.4g}"
+            return np.format_float_positional(length, 4, fractional=False, trim="-")
         unit = next((unit for unit, seconds in _UNITS.items() if length >= seconds), "s")
         return f"{length / _UNITS[unit]:.4g}{unit}"
 

@@ -40,6 +40,11 @@ class Album:
         self.maps: list[Map] = []
         self.errors: list[np.ndarray] = []
         self.alarms: list[bool] = []
+        x, y = self._on_map(layout.targets.points).T
+        middle = math.radians((y.min() + y.max()) / 2) if layout.plan.columns.geographic else 0
+        self._aspect = 1 / max(math.cos(middle), 0.2)
+        shape = self._aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) else 1
+        self._row_height = 0.6 + float(np.clip(4.2 * shape, 1, 4))
 
     def add(self, latest: Map) -> None:
         self.errors.append(latest.forecast_rmse)
@@ -64,7 +69,7 @@ class Album:
 
     def _blank(self) -> Figure:
         outputs = len(self.layout.plan.columns.values)
-        return Figure(figsize=(11, 2 + 3.4 * outputs), layout="constrained")
+        return Figure(figsize=(11, 2.4 + self._row_height * outputs), layout="constrained")
 
     def _scales(self, maps: Sequence[Map]) -> list[_Scales]:
         def spanning(arrays: list[np.ndarray]) -> Normalize:
@@ -88,7 +93,8 @@ class Album:
         figure.suptitle(
             title + ": alarm" * shown.alarm, color="tab:red" if shown.alarm else "black"
         )
-        cells = figure.add_gridspec(len(scales) + 1, 2, height_ratios=[2.4] * len(scales) + [1])
+        heights = [self._row_height] * len(scales) + [1.5]
+        cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
         x, y = self._on_map(shown.readings.place).T
         area = float(np.clip(3000 / len(x), 3, 24))
         for i, (name, scale) in enumerate(zip(plan.columns.values, scales, strict=True)):
@@ -97,8 +103,11 @@ class Album:
             self._field(left, shown.mean[:, i], ScalarMappable(**colours), units)
             self._field(right, shown.sd[:, i], ScalarMappable(scale.sd, "magma_r"), units)
             values = shown.readings.values[:, i]
-            left.scatter(x, y, area, values, edgecolors="white", linewidths=area / 40, **colours)
-            right.scatter(x[~np.isnan(values)], y[~np.isnan(values)], area / 6, "tab:cyan")
+            present = ~np.isnan(values)
+            # Halos lie under all the dots, as edges would hide the colours along a dense track.
+            left.scatter(x[present], y[present], 1.8 * area, "white", linewidths=0, snap=False)
+            left.scatter(x, y, area, values, linewidths=0, **colours)
+            right.scatter(x[present], y[present], area / 3, "tab:cyan", linewidths=0)
             left.set_title(f"{name}: mean, with the latest readings")
             right.set_title(f"{name}: standard deviation")
         self._timeline(figure.add_subplot(cells[-1, :]), shown.time)
@@ -121,11 +130,9 @@ class Album:
             axes.imshow(values.reshape(targets.shape), origin="lower", extent=extent, **colours)
             axes.autoscale(False)
         else:
-            x, ys = self._on_map(targets.points).T
-            axes.scatter(x, ys, 60, values, marker="s", **colours)
-        middle = math.radians((ys.min() + ys.max()) / 2) if columns.geographic else 0
-        axes.set_aspect(1 / max(math.cos(middle), 0.2))
-        axes.set(xlabel=columns.place[0], ylabel=columns.place[1])
+            x, y = self._on_map(targets.points).T
+            axes.scatter(x, y, 60, values, marker="s", **colours)
+        axes.set(aspect=self._aspect, xlabel=columns.place[0], ylabel=columns.place[1])
         axes.figure.colorbar(key, axes.inset_axes((1.03, 0, 0.035, 1)), label=units or "")
 
     def _timeline(self, axes: Axes, now: float) -> None:

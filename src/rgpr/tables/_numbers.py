@@ -51,9 +51,16 @@ def parse_numbers(text: pd.Series, mark: DecimalMark | None) -> Float[np.ndarray
 
 def likely_codes(numbers: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
     """Mark customary missing-value codes that lie far from all the other numbers."""
-    customary = np.isin(np.abs(numbers), _CODES) | (np.abs(numbers) >= _HUGE_FILL)
-    others = numbers[~customary & ~np.isnan(numbers)]
+    return far_out(numbers, np.isin(np.abs(numbers), _CODES) | (np.abs(numbers) >= _HUGE_FILL))
+
+
+def far_out(
+    numbers: Float[np.ndarray, " rows"], marked: Bool[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """Those of the marked numbers that are well outside the range of the others."""
+    others = numbers[~marked & ~np.isnan(numbers)]
     if len(others) == 0:
-        return customary
-    margin = np.ptp(others) / 2
-    return customary & ((numbers < others.min() - margin) | (numbers > others.max() + margin))
+        return marked
+    # Real readings more often have a long tail above than below.
+    low, high = others.min() - np.ptp(others) / 2, others.max() + np.ptp(others)
+    return marked & ((numbers < low) | (numbers > high))

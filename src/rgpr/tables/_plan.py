@@ -15,7 +15,7 @@ from rgpr.tables._readings import Readings, wrap_longitudes
 from rgpr.tables._targets import Grid, choose_grid, seam
 
 _OPENING = (100, 2000)
-_WINDOW = (256, 2000)
+_WINDOW = (256, 1500)
 _CROWDED_WINDOW = 4000
 _READINGS_PER_SITE = 4
 _LARGEST_BATCH = 256
