@@ -1,9 +1,18 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
-import jax
-import pytest
-from hypothesis import settings
+# Parallel test workers and LAPACK's threads would fight over the same cores.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The tests' time goes on compiling small programs, which these flags make three times quicker.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.9."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
+
+import jax  # noqa: E402
+import pytest  # noqa: E402
+from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

@@ -1,7 +1,6 @@
 import dataclasses
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from dense import GRID, Dense, assert_field, part, random_batch, rows_of
@@ -31,15 +30,15 @@ def windows(stream, policy, size):
 
 @pytest.fixture
 def no_stepping(monkeypatch):
-    """Make the fallback from blocks to steps give nonsense, so that it cannot hide a fault."""
+    """Forbid the fallback from blocks to steps, so that it cannot hide a fault."""
     from rgpr._run import simulate
 
-    def spoilt(needed, thorough, otherwise):
-        return jax.tree.map(lambda a: jnp.where(needed, jnp.zeros_like(a), a), otherwise)
+    def checked(*args, unchecked=simulate._simulate):
+        run, trusted = unchecked(*args)
+        assert trusted
+        return run, trusted
 
-    monkeypatch.setattr(simulate, "when", spoilt)
-    yield
-    simulate._simulate.clear_cache()
+    monkeypatch.setattr(simulate, "_simulate", checked)
 
 
 @pytest.mark.parametrize("route", ROUTES)
@@ -96,6 +95,17 @@ def test_resuming_from_a_file_and_stepping_equal_one_run(policy, route, tmp_path
     _, stepped = jax.lax.scan(rgpr.step, state, stream)
     assert_same_run(first, part(stepped, slice(15)))
     assert_same_run(second, part(stepped, slice(15, 30)))
+
+
+@pytest.mark.parametrize(("noise", "tolerance"), [(1e-4, 1e-9), (1e-8, 1e-7)])
+def test_large_blocks_keep_their_digits(noise, tolerance, no_stepping):
+    stream, dense = random_batch(np.random.default_rng(8), 24, 35, noise=noise), Dense(noise=noise)
+    run = rgpr.simulate(
+        dense.model, stream, targets=GRID, policy=policies.Recent(8), route="blocks"
+    )
+    for t, (_, _, rows) in enumerate(windows(stream, policies.Recent, 8)):
+        field = rgpr.Field(run.mean[t], run.variance[t])
+        assert_field(field, dense.predict(rows, GRID), tolerance)
 
 
 @pytest.mark.parametrize("gaps", [False, True])
@@ -180,14 +190,11 @@ def test_a_new_policy_trims_the_window():
 def test_no_drift_in_100_000_steps(dtype, tolerance):
     scenario = jax.jit(lambda key: scenarios.regime_shift(key, 100_000).stream)(jax.random.key(1))
     stream = jax.tree.map(lambda leaf: leaf.astype(dtype), scenario)
-    run = rgpr.simulate(
-        Dense().model,
-        stream,
-        targets=GRID.astype(dtype),
-        policy=policies.Fixed(90),
-        route="steps",
-        save=["mean", "variance"],
-    )
+    options = {"policy": policies.Fixed(90), "route": "steps", "save": ["mean", "variance"]}
+    run = jax.jit(
+        lambda stream: rgpr.simulate(Dense().model, stream, targets=GRID.astype(dtype), **options),
+        compiler_options={"xla_backend_optimization_level": 2},
+    )(stream)
     assert run.mean.dtype == dtype and not run.status.any() and run.variance.min() >= 0
     for t in range(99_999, 100, -4999):
         rows = sum((rows_of(part(stream, s)) for s in range(t - 8, t + 1)), [])

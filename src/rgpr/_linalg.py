@@ -3,10 +3,14 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 # Up to this rank, an update is quicker as one fused pass than as a product and a subtraction.
 _FUSED_RANK = 16
+# Past these sizes OpenBLAS wakes its threads, which then spin on the cores that XLA needs.
+_QUIET_SIDE, _QUIET_NUMBERS = 31, 8192
+# Past this side a factorisation is long enough to be worth waking them.
+_LONG_SIDE = 400
 
 
 def identity_outside(
@@ -19,7 +23,8 @@ def identity_outside(
 
 def cholesky(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:
     """The lower factor, which is NaN if there is none."""
-    return lax.linalg.cholesky(matrix, symmetrize_input=True)
+    # LAPACK is column-major, which a symmetric matrix becomes by a transpose that costs nothing.
+    return lax.linalg.cholesky(matrix.mT, symmetrize_input=False)
 
 
 def solve_lower(
@@ -37,13 +42,61 @@ def invert_lower(lower: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"
     return solve_lower(lower, identity)
 
 
+def whitening(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """The inverse of the lower factor. Use it only where `is_delicate` is false."""
+    side = len(matrix)
+    if not _QUIET_SIDE < side <= _LONG_SIDE:
+        return invert_lower(cholesky(matrix))
+    panels = -(-side // _QUIET_SIDE)
+    width = -(-side // panels)
+    places = jnp.arange(panels * width)
+    padded = identity_outside(jnp.pad(matrix, (0, len(places) - side)), places < side)
+
+    def border(inverse: Array, panel: tuple[Array, Array]) -> tuple[Array, None]:
+        rows, own = panel
+        coupling = rows @ inverse.T
+        corner = lax.dynamic_slice_in_dim(rows, own[0], width, 1) - coupling @ coupling.T
+        added = invert_lower(cholesky(corner)) @ ((own[:, None] == places) - coupling @ inverse)
+        return lax.dynamic_update_slice_in_dim(inverse, added, own[0], 0), None
+
+    panel_rows = padded.reshape(panels, width, -1), places.reshape(panels, width)
+    return lax.scan(border, jnp.zeros_like(padded), panel_rows)[0][:side, :side]
+
+
+def is_delicate(
+    rows: Int[Array, ""], signal_to_noise: Float[Array, ""], magnification: Array | float = 1.0
+) -> Bool[Array, ""]:
+    """Could multiplying by an inverted factor lose half the digits of a solution?
+
+    Rounding the inverse moves the explained variance by about `ε cond` times the signal's variance,
+    and that has to be small beside the noise.
+    """
+    epsilon = jnp.finfo(signal_to_noise.dtype).eps
+    condition = jnp.sqrt(rows * signal_to_noise)
+    return epsilon * condition * signal_to_noise * magnification > epsilon**0.5
+
+
 def half_log_determinant(lower: Float[Array, "*stack n n"]) -> Float[Array, "*stack"]:
     return jnp.sum(jnp.log(jnp.diagonal(lower, axis1=-2, axis2=-1)), axis=-1)
 
 
-@jax.custom_jvp
 def qr(matrix: Float[Array, "m n"]) -> tuple[Float[Array, "m n"], Float[Array, "n n"]]:
     """The thin QR factors, with a non-negative diagonal."""
+    rows, columns = matrix.shape
+    if matrix.size <= _QUIET_NUMBERS or columns > _QUIET_SIDE:
+        return _householder_qr(matrix)
+    # Cholesky QR, twice for orthogonality, after a shifted pass that tames the conditioning
+    # (Fukaya et al. 2020).
+    identity = triangle = jnp.eye(columns, dtype=matrix.dtype)
+    for shift in (rows**0.5 * jnp.finfo(matrix.dtype).eps, 0, 0):
+        gram = matrix.T @ matrix
+        lower = cholesky(gram + shift * columns * gram * identity)
+        matrix, triangle = matrix @ invert_lower(lower).T, lower.T @ triangle
+    return matrix, triangle
+
+
+@jax.custom_jvp
+def _householder_qr(matrix: Array) -> tuple[Array, Array]:
     return _signed_qr(matrix)
 
 
@@ -53,7 +106,7 @@ def _signed_qr(matrix: Array) -> tuple[Array, Array]:
     return orthonormal * sign, triangle * sign[:, None]
 
 
-@qr.defjvp
+@_householder_qr.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # JAX's own rule would multiply at the device's default precision.
     with jax.default_matmul_precision("highest"):

@@ -39,13 +39,17 @@ def _(axis_size: int, batched: Any, value: Array) -> tuple[Array, bool]:
     return _largest_in_sweep(jnp.max(value, initial=0)), False
 
 
-def when(needed: Bool[Array, ""], thorough: Callable[[], T], otherwise: T) -> T:
+def either(needed: Bool[Array, ""], thorough: Callable[[], T], quick: Callable[[], T]) -> T:
     """`thorough()` if any member of a sweep needs it, so it must be right for those that do not.
 
-    A plain `cond` under `vmap` would pay for it always.
+    A plain `cond` under `vmap` would pay for both always.
     """
-    needed = _largest_in_sweep(needed.astype(jnp.int32)) > 0
-    return jax.lax.cond(needed, thorough, lambda: otherwise)
+    return jax.lax.cond(_largest_in_sweep(needed.astype(jnp.int32)) > 0, thorough, quick)
+
+
+def when(needed: Bool[Array, ""], thorough: Callable[[], T], otherwise: T) -> T:
+    """`either`, with a quick result that is already to hand."""
+    return either(needed, thorough, lambda: otherwise)
 
 
 def with_bound(count: Int[Array, ""], most: int, work: Callable[[int], T], least: int = 1) -> T:
@@ -53,6 +57,14 @@ def with_bound(count: Int[Array, ""], most: int, work: Callable[[int], T], least
     bounds = [tier for tier in (0, *_TIERS) if least <= tier < most] + [most]
     tier = jnp.sum(count > jnp.array(bounds[:-1], jnp.int32), dtype=jnp.int32)
     return jax.lax.switch(_largest_in_sweep(tier), [functools.partial(work, b) for b in bounds])
+
+
+def after(reading: Array, index: Array) -> Array:
+    """`index`, made to depend on `reading`.
+
+    XLA writes to a matrix in place only if it can tell that every read of it comes first.
+    """
+    return jnp.where(jnp.any(reading.ravel()[:1] > jnp.inf), 0, index)
 
 
 def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:

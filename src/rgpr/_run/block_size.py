@@ -14,16 +14,18 @@ class Blocks(NamedTuple):
     shared_rows: int
 
 
-def _cost(blocks: Blocks, k: int, targets: int) -> float:
+def operations(blocks: Blocks, k: int, targets: int, per_number: float = 0) -> float:
+    """In one block's factorisations and products, plus `per_number` for each number moved."""
+
     def conditioning(shared: int, edge: int) -> float:
         width = edge + targets
-        moved = _PER_NUMBER * (shared + edge) * (shared + width)
+        moved = per_number * (shared + edge) * (shared + width)
         return shared**3 / 3 + shared**2 * width + 2 * shared * edge * width + moved
 
-    cost, nodes = conditioning(blocks.shared_rows, (2 * blocks.steps - 1) * k), 2
+    cost, nodes = conditioning(blocks.shared_rows, 2 * blocks.steps * k), 2
     while nodes <= blocks.steps:
         steps = blocks.steps // nodes
-        cost += nodes * conditioning(steps * k, (2 * steps - 1) * k)
+        cost += nodes * conditioning(steps * k, 2 * steps * k)
         nodes *= 2
     return cost
 
@@ -45,7 +47,7 @@ def choose_blocks(
         return rows * (rows + targets) <= max(_MOST_NUMBERS, 3 * held * (held + targets))
 
     def total(blocks: Blocks) -> float:
-        return -(-steps // blocks.steps) * _cost(blocks, k, targets)
+        return -(-steps // blocks.steps) * operations(blocks, k, targets, _PER_NUMBER)
 
     options = [blocks_of(2**power) for power in range(1, min(span, held // k).bit_length())]
     best = min([blocks_of(1), *filter(fits, options)], key=total)

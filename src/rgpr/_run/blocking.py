@@ -1,5 +1,6 @@
 """A whole stream, in blocks of steps that share their work."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._batch import Batch
 from rgpr._field import Field
-from rgpr._model import Model, spatial_covariance
+from rgpr._linalg import is_delicate
+from rgpr._model import Model, prior_variance, spatial_covariance
 from rgpr._run import halving
 from rgpr._run.block_size import Blocks
 from rgpr._run.schedule import Schedule, schedule_of
@@ -21,7 +23,7 @@ from rgpr._window import trend
 from rgpr._window.diagnostics import InSample, in_sample
 from rgpr._window.innovation import Innovation
 from rgpr._window.posterior import assemble
-from rgpr._window.rows import Arrival, Rows, noisy_covariance
+from rgpr._window.rows import Arrival, Rows, covariance, noisy_covariance
 from rgpr._window.state import Window, changed, rebuilt
 from rgpr._window.update import examine, innovation_of
 
@@ -83,42 +85,46 @@ def _window_after(window: Window, plan: Schedule, step: int) -> Window:
 
 def _rows_of_block(
     plan: Schedule, steps: Int[Array, " steps"], blocks: Blocks
-) -> tuple[Rows, Rows]:
-    """The shared rows, then those that leave, then those that come; and the last as batches."""
+) -> tuple[Rows, Rows, Rows]:
+    """The shared rows, the edge, and the edge's second half as batches."""
     departed, k = plan.departed[steps], plan.batches.x.shape[1]
     shared = plan.between(departed[-1], plan.arrived[steps[0]], blocks.shared_rows)
-    leaving = jax.vmap(lambda first, end: plan.between(first, end, k))(departed[:-1], departed[1:])
+    before = jnp.concatenate([departed[:1], departed[:-1]])
+    leaving = jax.vmap(lambda first, end: plan.between(first, end, k))(before, departed)
     last = len(plan.status) - 1
     coming = take(plan.batches, jnp.minimum(steps + 1, last)).only((steps < last)[:, None])
-    return concatenate(shared, regroup(concatenate(leaving, coming), 2, -1)), coming
+    return shared, regroup(concatenate(leaving, coming), 2, -1), coming
 
 
-def _root(
+def _prior(
     model: Model, rows: Rows, origin: Array, points: Array, start: Array, own_time: Array
-) -> halving.Node:
-    """The prior, with each row's cross-covariance for the targets at `own_time`."""
-    columns = trend.columns(model, rows, origin)
-    lag, relevance = jnp.zeros_like(own_time), jnp.exp(-rows.fade)
+) -> halving.Group:
+    """Each row's cross-covariance is for the targets at `own_time`."""
+    lag, relevance = jnp.zeros_like(rows.time), jnp.ones_like(rows.time)
     if model.timescale is not None:
-        lag = (own_time - start) / model.timescale
-        relevance = relevance * jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
+        lag = lag + (own_time - start) / model.timescale
+        relevance = jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
     cross = spatial_covariance(model, rows.x, points) * relevance[:, None]
-    return halving.Node(
+    return halving.Group(
         covariance=noisy_covariance(model, rows, faded=False),
-        residual=columns.T,
+        residual=trend.columns(model, rows, origin).T,
         cross=jnp.where(rows.live[:, None], cross, 0),
         lag=lag,
-        moments=jnp.zeros((len(columns), len(columns)), lag.dtype),
-        smoothed=jnp.zeros((len(columns), len(points)), lag.dtype),
-        explained=jnp.zeros(len(points), lag.dtype),
     )
+
+
+def _is_delicate(model: Model, rows: Rows) -> Bool[Array, ""]:
+    signal = jnp.max(jnp.where(rows.live, prior_variance(model, rows.x), 0))
+    noise = jnp.min(jnp.where(rows.live, rows.noise(model), jnp.inf))
+    return is_delicate(jnp.sum(rows.live), jax.lax.stop_gradient(signal / noise))
 
 
 def _one_block(
     window: Window, plan: Schedule, start: Int[Array, ""], blocks: Blocks, lead: Float[Array, ""]
 ) -> tuple[Field | None, InSample, _Score, Bool[Array, ""]]:
     model, steps = window.model, start + jnp.arange(blocks.steps)
-    rows, coming = _rows_of_block(plan, steps, blocks)
+    shared, edge, coming = _rows_of_block(plan, steps, blocks)
+    rows = concatenate(shared, edge)
     _, k, outputs = coming.y.shape
     origin = trend.centre(rows)
     points = rows.x[:0] if window._targets is None else window._targets.points
@@ -127,36 +133,41 @@ def _one_block(
     earliest = jnp.min(jnp.where(jnp.isfinite(plan.time), plan.time, jnp.inf))
     clock = jnp.maximum(plan.time, jnp.where(jnp.isfinite(earliest), earliest, 0))
     later = jnp.repeat(clock[jnp.minimum(steps + 1, len(clock) - 1)], k)
-    own_time = jnp.concatenate([jnp.full(len(rows.x) - len(later), clock[start]), later])
+    own_time = jnp.concatenate([jnp.full_like(later, clock[start]), later])
 
-    root = _root(model, rows, origin, points, clock[start], own_time)
-    cut = blocks.shared_rows
-    root, top = halving.condition(root, slice(cut), [slice(cut, None)])
-    leaves, levels = halving.to_single_steps(root, blocks.steps, k, model.timescale is not None)
+    prior = functools.partial(_prior, model, origin=origin, points=points, start=clock[start])
+    first, rest = prior(shared, own_time=clock[start]), prior(edge, own_time=own_time)
+    zeros, columns = functools.partial(jnp.zeros, dtype=origin.dtype), first.residual.shape[1]
+    none = halving.Evidence(*map(zeros, [(columns, columns), (columns, len(points)), len(points)]))
+    between, delicate = covariance(model, edge, shared, faded=False), _is_delicate(model, rows)
+    root, top = halving.condition(halving.Node(rest, none), first, between, delicate)
+    timed = model.timescale is not None
+    leaves, levels = halving.to_single_steps(root, blocks.steps, timed, delicate)
 
-    def finish(leaf: halving.Node, batch: Rows) -> tuple[Field, _Score, Array]:
-        by_output = trend.per_output(jnp.eye(len(leaf.moments), dtype=origin.dtype), outputs)
+    def finish(node: halving.Node, batch: Rows) -> tuple[Field, _Score, Array]:
+        leaf, residual = node.evidence, node.edge.residual[k:]
+        by_output = trend.per_output(jnp.eye(columns, dtype=origin.dtype), outputs)
         fitted = trend.estimate(by_output @ leaf.moments @ by_output.mT)
         decay = 1.0 if model.timescale is None else jnp.exp(-lead / model.timescale)
         smoothed, explained = trend.per_output(leaf.smoothed, outputs), leaf.explained
         field = assemble(
             model, points, origin, fitted, decay * smoothed, decay**2 * explained, window._outputs
         )
-        expected = trend.per_output(trend.columns(model, batch, origin) - leaf.residual.T, outputs)
+        expected = trend.per_output(trend.columns(model, batch, origin) - residual.T, outputs)
         basis, known = trend.basis(model, batch.x, origin), jnp.zeros((1, k, k), origin.dtype)
-        innovation = Innovation(batch, leaf.covariance, known, expected, basis, fitted)
+        innovation = Innovation(batch, node.edge.covariance[k:, k:], known, expected, basis, fitted)
         return field, _score(window, innovation), fitted.detrend(by_output)
 
     field, scores, combinations = jax.vmap(finish)(leaves, coming)
-    edge = halving.weights_of_edge(levels, combinations, k)
-    shared = halving.substitute(top, regroup(combinations, 2, -1), edge)
-    weights = jnp.concatenate([shared, edge], axis=1).reshape(blocks.steps, outputs, -1)
+    outer = halving.weights_of_edge(levels, combinations, k)
+    inner = halving.substitute(top, regroup(combinations, 2, -1), outer)
+    weights = jnp.concatenate([inner, outer], axis=1).reshape(blocks.steps, outputs, -1)
     fit = in_sample(weights, rows.noise(model), _held(rows, blocks, k)[:, None] & rows.present.T)
-    sound = jnp.all(jnp.isfinite(scores.log_score)) & jnp.all(jnp.isfinite(leaves.moments))
+    sound = jnp.all(jnp.isfinite(scores.log_score)) & jnp.all(jnp.isfinite(leaves.evidence.moments))
     return window._targets and field, fit, scores, sound
 
 
 def _held(rows: Rows, blocks: Blocks, k: int) -> Bool[Array, "steps rows"]:
     """Which of the block's rows are in each step's window."""
     group, step = (jnp.arange(len(rows.x)) - blocks.shared_rows) // k, jnp.arange(blocks.steps)
-    return (group < 0) | ((group >= step[:, None]) & (group < step[:, None] + blocks.steps - 1))
+    return (group < 0) | ((group > step[:, None]) & (group < step[:, None] + blocks.steps))

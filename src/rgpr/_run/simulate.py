@@ -1,6 +1,7 @@
 """A whole stream in one call."""
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
@@ -84,7 +85,12 @@ def simulate(
         state = first_state(model, stream, targets, policy, capacity, solver)
     check_batch(state.window, stream, 2)
     blocks = blocks_for(state, stream, route)
-    run = _simulate(state, stream, as_lead(lead), _saver(save), blocks)
+    along = functools.partial(_simulate, state, stream, as_lead(lead), _saver(save))
+    run, trusted = along(blocks)
+    if blocks is not None and is_traced(trusted):
+        run = when(~trusted, lambda: along(None)[0], run)
+    elif blocks is not None and not trusted:
+        run, _ = along(None)
     if not is_traced(run):
         _warn_of_trouble(run)
     return run
@@ -147,24 +153,23 @@ def _saver(save: Any) -> Callable[[Report], Any] | tuple[str, ...]:
 
 
 @compiled("save", "blocks")
-def _simulate(state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None) -> Run:
+def _simulate(
+    state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None
+) -> tuple[Run, Array | bool]:
+    """The run, and whether it can be trusted. By steps it always can."""
+
     def keep(report: Report) -> Any:
         return save(report) if callable(save) else {name: getattr(report, name) for name in save}
 
-    lead = lead.astype(state.window.time.dtype)
-
-    def by_steps() -> tuple[State, tuple[Array, Any]]:
-        return _run_lean_steps(state, stream, lead, keep)
-
+    lead, trusted = lead.astype(state.window.time.dtype), True
     if blocks is None:
-        last, (status, kept) = by_steps()
+        last, (status, kept) = _run_lean_steps(state, stream, lead, keep)
     else:
-        result, trusted = run_blocks(state, stream, lead, keep, blocks)
+        (last, (status, kept)), trusted = run_blocks(state, stream, lead, keep, blocks)
         # Blocks leave out the fades that another policy may have given the first readings.
         trusted = trusted & jnp.all(state.window._rows.fade == 0)
-        last, (status, kept) = when(~trusted, by_steps, result)
     fields = dict.fromkeys(_FIELDS) | ({} if callable(save) else kept) | {"status": status}
-    return Run(**fields, state=last, saved=kept if callable(save) else None)
+    return Run(**fields, state=last, saved=kept if callable(save) else None), trusted
 
 
 def _run_lean_steps(

@@ -40,7 +40,9 @@ def sweep(
     """
     if is_traced(members):
         raise TypeError("sweep cannot be traced; inside jit or grad, use jax.vmap")
-    members = jax.tree.map(lambda leaf: leaf if hasattr(leaf, "shape") else np.asarray(leaf), members)
+    members = jax.tree.map(
+        lambda leaf: leaf if hasattr(leaf, "shape") else np.asarray(leaf), members
+    )
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves(members)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
@@ -79,7 +81,9 @@ def on_every_device(function: Callable[[Any], Any], sharding: NamedSharding) -> 
 
     spec = sharding.spec
     return jax.jit(
-        jax.shard_map(on_one_device, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False)
+        jax.shard_map(
+            on_one_device, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
+        )
     )
 
 

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._linalg import column_squares
 from rgpr._model import Model, spatial_covariance
+from rgpr._tracing import after
 
 # The explained variance is a running sum. Each update recomputes a few targets' exactly, enough to
 # visit all in this many updates, so that rounding cannot pile up.
@@ -48,8 +49,7 @@ class Targets(eqx.Module):
         arriving = jnp.where(slots[:, None] < len(cross), arriving, 0)
         if explained is not None:
             products = jnp.concatenate([leaving, entering_old]) @ cross
-            # Without this XLA cannot see that the write below comes last, and copies `cross`.
-            products, cross = lax.optimization_barrier((products, cross))
+            slots = after(exact, after(products, slots))
             lost, gained = products[: len(leaving)], products[len(leaving) :]
             refreshed = lax.dynamic_update_slice_in_dim(explained, exact, cursor, axis=0)
             explained = jnp.where(applied, refreshed, explained)

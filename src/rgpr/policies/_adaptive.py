@@ -22,7 +22,10 @@ from rgpr.policies._outliers import Suspects, judge, no_suspects
 _FADES = 16
 _LARGEST_FADE = 6.0
 # For a window's length after a fade, this much log-likelihood earns another without an alarm.
-_FOLLOW_UP_EVIDENCE = 2.0
+_FOLLOW_UP_EVIDENCE = 5.0
+# Fading too little costs more than too much, as a second fade also weakens the readings since the
+# first. So an alarm takes the largest fade within this log-likelihood of the best.
+_PLAUSIBLE = 1.0
 
 
 class Monitor(eqx.Module):
@@ -116,7 +119,7 @@ class Adaptive(Policy):
         shifted = tested & (statistic > threshold)
         follow_up = tested & (memory.watchful > 0) & (jnp.max(ratio) > _FOLLOW_UP_EVIDENCE)
         choice = jnp.where(follow_up, 1 + jnp.argmax(ratio), 0)
-        choice = jnp.where(shifted, 1 + jnp.argmax(evidence), choice)
+        choice = jnp.where(shifted, 1 + _largest_plausible(evidence), choice)
 
         outlying = judgement.outlying[choice]
         suspects, local = memory.suspects.after(model, new, outlying, errors[choice])
@@ -141,3 +144,7 @@ def _fades(noise: Float[Array, ""], signal: Float[Array, ""]) -> Float[Array, " 
     least = jnp.clip(noise / jnp.where(signal > 0, 4 * signal, 1), 1e-12, 0.05)
     steps = jnp.linspace(0, 1, _FADES, dtype=least.dtype)
     return jnp.pad(least * (_LARGEST_FADE / least) ** steps, (1, 0))
+
+
+def _largest_plausible(evidence: Float[Array, " fades"]) -> Int[Array, ""]:
+    return jnp.max(jnp.where(evidence >= jnp.max(evidence) - _PLAUSIBLE, jnp.arange(_FADES), 0))

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._linalg import identity_outside, minus_product, qr
+from rgpr._linalg import identity_outside, is_delicate, minus_product, qr
 from rgpr._tracing import when
 from rgpr.solvers._base import Removal, Solver, System, leaving_rows
 
@@ -83,11 +83,4 @@ def _refined(system: System, vectors: Array, solved: Array) -> Float[Array, "n s
 
 
 def _is_delicate(system: System, magnification: Array | float = 1.0) -> Bool[Array, ""]:
-    """Could an unrefined solution lose half its digits?
-
-    Rounding `S` moves the explained variance by about `ε cond(S)` times the signal's variance,
-    and that has to be small beside the noise.
-    """
-    epsilon = jnp.finfo(system.factor.dtype).eps
-    condition = jnp.sqrt(jnp.sum(system.live) * system.signal_to_noise)
-    return epsilon * condition * system.signal_to_noise * magnification > epsilon**0.5
+    return is_delicate(jnp.sum(system.live), system.signal_to_noise, magnification)

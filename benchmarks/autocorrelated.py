@@ -1,0 +1,139 @@
+"""The tables and side studies of Chokhachian, Katzfuss and Ding, and speed beside GPBoost.
+
+    python benchmarks/autocorrelated.py DATA [--tables robot wind ...] [--cache results.jsonl]
+
+Each finished job is added to the cache, so an interrupted run goes on where it stopped.
+"""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import records
+from harness import describe_machine, in_fresh_process, print_table
+
+LEVELS, TURBINES = ("low", "medium", "high"), ("wt1", "wt2", "wt5")
+
+# Tables 1 and 2: RMSE and NLPD at the three levels, and seconds.
+PAPER_ROBOT = {
+    "laGP": (0.052, 9.052, 7.764, -1.195, 6.756, 5.900, 2030),
+    "twinGP": (0.028, 6.954, 6.104, -2.253, 3.332, 3.199, 6),
+    "SV(x)": (0.013, 8.102, 7.041, -2.977, 4.297, 3.314, 93),
+    "SV(x,t)": (0.013, 8.022, 6.943, -2.979, 4.274, 3.293, 93),
+    "thinned laGP": (0.059, 9.472, 8.294, -1.014, 6.581, 5.812, 1649),
+    "thinned twinGP": (0.037, 6.824, 5.966, -1.997, 3.315, 3.174, 81),
+    "thinned SV": (0.013, 6.809, 5.936, -2.970, 3.346, 3.197, 188),
+    "tempGP": (0.019, 7.015, 5.909, None, None, None, 8234),
+}
+# Tables 6, 7 and 9: the same for the three turbines, with seconds for one fold.
+PAPER_WIND = {
+    "laGP": (7.87, 8.36, 9.35, 3.25, 3.41, 3.41, 1902),
+    "twinGP": (8.78, 9.14, 9.19, 3.59, 3.62, 3.62, 6),
+    "SV(x)": (7.75, 8.98, 9.20, 3.62, 3.74, 3.79, 66),
+    "SV(x,t)": (7.02, 8.61, 8.16, 3.51, 3.68, 3.61, 66),
+    "thinned laGP": (6.32, 8.07, 8.19, 3.44, 3.55, 3.65, 1482),
+    "thinned twinGP": (6.32, 7.05, 6.66, 3.44, 3.49, 3.41, 120),
+    "thinned SV": (5.75, 6.72, 6.58, 3.20, 3.34, 3.38, 222),
+    "tempGP": (6.09, 7.09, 6.56, None, None, None, 4986),
+}
+
+
+class Jobs:
+    def __init__(self, data, cache):
+        self.data, self.cache = data, cache
+        lines = cache.read_text().splitlines() if cache.exists() else []
+        # A line without its end was cut off by an interruption.
+        self.done = dict(json.loads(line) for line in lines if line.endswith("}]"))
+
+    def __call__(self, task, method, **options):
+        job = json.dumps({"task": task, "method": method, **options})
+        if job not in self.done:
+            self.done[job] = in_fresh_process(records.__file__, self.data, job)
+            with self.cache.open("a") as file:
+                file.write("\n" + json.dumps([job, self.done[job]]))
+        return self.done[job]
+
+    def cross_validated(self, turbine, method):
+        folds = [self(f"{turbine} fold{fold}", method) for fold in range(records.FOLDS)]
+        return {name: np.mean([fold[name] for fold in folds]) for name in folds[0]}
+
+
+def beside_paper(names, published, measure):
+    rows = []
+    for method, figures in published.items():
+        results = [measure(name, method) for name in names]
+        ours = [f"{result[score]:#.3g}" for score in ("rmse", "nlpd") for result in results]
+        ours.append(f"{np.mean([result['seconds'] for result in results]):.1f}")
+        cells = [a if b is None else f"{a} ({b:,})" for a, b in zip(ours, figures, strict=True)]
+        coverage = [result["coverage"] for result in results]
+        rows.append([method, *cells, f"{min(coverage):.3f}–{max(coverage):.3f}"])
+    header = [f"{score} {name}" for score in ("RMSE", "NLPD") for name in names]
+    print_table(["Ours (the paper's)", *header, "Seconds", "95% coverage"], rows)
+
+
+def robot(jobs):
+    beside_paper(LEVELS, PAPER_ROBOT, lambda level, method: jobs(f"robot {level}", method))
+
+
+def wind(jobs):
+    beside_paper(TURBINES, PAPER_WIND, jobs.cross_validated)
+
+
+def peers(jobs):
+    rows = []
+    for task in (*(f"robot {level}" for level in LEVELS), "wt1 future", "wt5 future"):
+        results = [jobs(task, method) for method in ("thinned SV", *records.PEERS)]
+        cells = [f"{result['rmse']:#.3g} in {result['seconds']:.1f} s" for result in results]
+        ours, gpboost, _ = results
+        speed_up = gpboost["seconds"] / ours["seconds"]
+        rows.append([task, *cells, f"{speed_up:.1f}×", f"{ours['coverage']:.3f}"])
+    print_table(["RMSE", "thinned SV", *records.PEERS, "Speed-up", "95% coverage"], rows)
+
+    def total(method):
+        return sum(jobs(f"robot {level}", method)["seconds"] for level in LEVELS)
+
+    rows = [
+        [
+            method,
+            f"{total(method) / total('GPBoost'):.3f}",
+            f"{max(jobs(f'robot {level}', method)['gigabytes'] for level in LEVELS):.1f}",
+        ]
+        for method in records.METHODS
+    ]
+    print_table(["Robot arm", "Share of GPBoost's time", "Peak, GB"], rows)
+
+
+def scaling(jobs):
+    rows = []
+    for count in (20_000, 200_000, 1_000_000):
+        result = jobs(f"simulated {count}", "thinned SV")
+        rows.append([f"{count:,}", *(f"{result[n]:.3g}" for n in ("seconds", "gigabytes", "rmse"))])
+    print_table(["Rows", "Seconds", "Peak, GB", "RMSE"], rows)
+
+
+def thinning(jobs):
+    numbers = (1, 2, 5, 11, 25, 50, 100, 300)
+    errors = [jobs("wt5 future", "thinned SV", thinning=number)["rmse"] for number in numbers]
+    print_table(["Thinning number", *numbers], [["WT5 future", *(f"{e:.2f}" for e in errors)]])
+
+
+def seeds(jobs):
+    rows = []
+    for method in ("SV(x)", "thinned SV", "twinGP", "thinned twinGP"):
+        errors = [jobs("wt5 future", method, seed=seed)["rmse"] for seed in range(1, 11)]
+        rows.append([method, *(f"{summary(errors):.2f}" for summary in (min, np.median, max))])
+    print_table(["WT5 future, 10 seeds", "Least RMSE", "Median", "Most"], rows)
+
+
+TABLES = {table.__name__: table for table in (robot, wind, peers, scaling, thinning, seeds)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path, help="the folder that holds robot/ and wind/")
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--cache", type=Path, default=Path("autocorrelated.jsonl"))
+    arguments = parser.parse_args()
+    describe_machine()
+    for name in arguments.tables:
+        TABLES[name](Jobs(arguments.data, arguments.cache))

@@ -1,0 +1,158 @@
+"""`simulate` on a whole stream against refitting; sweeps; the memory of a gradient.
+
+python benchmarks/streams.py [--sizes 90 500 2000 4000] [--chart docs/speed.png]
+"""
+
+import argparse
+import json
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import refits
+from harness import (
+    best_seconds,
+    describe_machine,
+    in_fresh_process,
+    peak_gigabytes,
+    print_table,
+    seconds,
+)
+from refits import BATCH, GRID
+
+import rgpr
+from rgpr._run.block_size import choose_blocks, operations
+
+
+def maps(model, stream, size, route="auto"):
+    policy = rgpr.policies.Recent(size // BATCH)
+    run = rgpr.simulate(
+        model, stream, targets=GRID, policy=policy, save=("mean", "variance"), route=route
+    )
+    return run.mean, run.variance, run.state
+
+
+def product_rate(side=2000):
+    matrix = jnp.ones((side, side))
+    return 2 * side**3 / best_seconds(jax.jit(jnp.matmul), matrix, matrix)
+
+
+def measure_speed(size, steps=4000):
+    x, y = refits.readings(steps)
+    inputs = refits.model(), rgpr.Batch(x, y)
+    start = time.perf_counter()
+    compiled = jax.jit(maps, static_argnums=2).lower(*inputs, size).compile()
+    compiling = time.perf_counter() - start
+    whole = best_seconds(compiled, *inputs, repeats=2) / steps
+    mean, variance, _ = compiled(*inputs)
+    peak = peak_gigabytes()
+
+    error = 0.0
+    for step in np.linspace(0, steps - 1, 5).astype(int):
+        held = slice(max(0, step + 1 - size // BATCH), step + 1)
+        exact = refits.refit(x[held].reshape(-1, 2), y[held].ravel())
+        error = max(error, np.abs(np.stack([mean[step], variance[step]]) - np.stack(exact)).max())
+    blocks, _ = choose_blocks(steps, BATCH, len(GRID), size, size // BATCH, True)
+    rate = operations(blocks, BATCH, len(GRID)) / blocks.steps / whole
+    return {
+        "whole": whole,
+        "refit": refits.jitted_refit_seconds(size),
+        "compiling": compiling,
+        "peak": peak,
+        "error": float(error),
+        "rate": rate / product_rate(),
+    }
+
+
+def measure_gradient(steps):
+    def score(model, stream):
+        policy = rgpr.policies.Fixed(500)
+        return rgpr.simulate(model, stream, policy=policy, save="log_score").log_score.sum()
+
+    taken = seconds(jax.jit(jax.grad(score)), refits.model(), rgpr.Batch(*refits.readings(steps)))
+    return {"seconds": taken, "peak": peak_gigabytes()}
+
+
+def speed_table(arguments):
+    results = [in_fresh_process(__file__, "--measure", "speed", size) for size in arguments.sizes]
+    rows = [
+        [
+            f"{size:,}",
+            f"{r['refit'] / r['whole']:.1f}×",
+            f"{1000 * r['whole']:.3g}",
+            f"{1000 * r['refit']:.3g}",
+            f"{r['compiling']:.1f}",
+            f"{r['peak']:.2f}",
+            f"{r['error']:.0e}",
+            f"{r['rate']:.0%}",
+        ]
+        for size, r in zip(arguments.sizes, results, strict=True)
+    ]
+    header = ["N", "Speed-up", "rgpr, ms", "Jitted refit, ms", "Compile, s", "Peak, GB", "Error"]
+    print_table([*header, "Of the matrix-product rate"], rows)
+    if arguments.chart:
+        draw(arguments.sizes, results, arguments.chart)
+
+
+def draw(sizes, results, path):
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 3.4), layout="constrained")
+    axes = figure.subplots()
+    for key, label in (("refit", "jitted refit"), ("whole", "rgpr.simulate")):
+        axes.loglog(sizes, [1000 * result[key] for result in results], "o-", label=label)
+    for size, result in zip(sizes, results, strict=True):
+        ends = 1000 * result["whole"], 1000 * result["refit"]
+        axes.vlines(size, *ends, color="0.8", zorder=0)
+        axes.text(size, np.sqrt(np.prod(ends)), f"{ends[1] / ends[0]:.0f}× ", ha="right")
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.minorticks_off()
+    axes.margins(x=0.1)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.set(xlabel="readings in the window", ylabel="ms for each map of 900 points")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
+
+
+def sweep_table(_, members=16, steps=300):
+    stream = rgpr.Batch(*refits.readings(steps))
+    lengthscales = np.linspace(0.15, 0.3, members)
+    rows = []
+    for size, route in ((90, "steps"), (90, "blocks"), (500, "steps"), (500, "blocks")):
+
+        def member(lengthscale, size=size, route=route):
+            return maps(refits.model(lengthscale), stream, size, route)[:2]
+
+        single = jax.jit(member)
+        timings = (
+            best_seconds(lambda f=single: [jax.device_get(f(v)) for v in lengthscales], repeats=2),
+            best_seconds(jax.jit(jax.vmap(member)), lengthscales, repeats=2),
+            best_seconds(lambda f=member: rgpr.sweep(f, lengthscales), repeats=2),
+        )
+        rows.append([size, route, *(f"{t:.2f}" for t in timings)])
+    print_table(["N", "Route", f"{members} runs singly, s", "vmap", "rgpr.sweep"], rows)
+
+
+def gradient_table(_):
+    result = in_fresh_process(__file__, "--measure", "gradient", 10_000)
+    row = ["10,000 steps, N = 500", f"{result['seconds']:.0f}", f"{result['peak']:.2f}"]
+    print_table(["Gradient of the log score", "Seconds, with compilation", "Peak, GB"], [row])
+
+
+TABLES = {"speed": speed_table, "sweep": sweep_table, "gradient": gradient_table}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[90, 500, 2000, 4000])
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--chart", help="where to save the chart of speed against window size")
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        name, number = arguments.measure
+        print(json.dumps(globals()[f"measure_{name}"](int(number))))
+    else:
+        describe_machine()
+        for table in arguments.tables:
+            TABLES[table](arguments)
