@@ -90,7 +90,7 @@ def outliers(key, k, random):
 
 @for_each_key
 def false_alarms(key, k, rate, misstatement):
-    """Steady, then a complete shift, under a model whose noise is `misstatement` times the truth."""
+    """Steady, then a complete shift, with the noise stated as `misstatement` times the truth."""
     steps = 20_000 // max(k, 4)
     scenario = scenarios.regime_shift(key, steps + 10, k, shift_step=steps, random_fields=True)
     model = rgpr.Model(scenario.model.kernel, misstatement * scenario.model.noise_variance)

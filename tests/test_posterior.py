@@ -94,3 +94,13 @@ def test_ordinary_kriging_matches_pykrige():
     model = rgpr.Model(kernels.Matern12(2.0, 0.4), 0.05, trend="constant")
     window = rgpr.append(rgpr.init(model, 30, GRID), rgpr.Batch(batch.x, 50 + batch.y))
     assert_field(rgpr.predict(window, noise=True), peer.execute("points", *GRID.T))
+
+
+def test_gaps_in_one_output_in_float32():
+    batch = random_batch(np.random.default_rng(7), 90, outputs=2)
+    batch = rgpr.Batch(batch.x, batch.y.at[::7, 1].set(np.nan))
+    window = rgpr.init(Dense().model, 90, GRID, outputs=2, dtype=np.float32)
+    field = rgpr.predict(rgpr.append(window, batch))
+    for output in range(2):
+        expected = Dense().predict(rows_of(batch, output), GRID)
+        assert_field(part(field, (slice(None), output)), expected, 2e-3)

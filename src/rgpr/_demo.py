@@ -52,7 +52,7 @@ def _print_table(runs: dict[str, Run], truth: np.ndarray, noise: float) -> None:
 
 def _draw(runs: dict[str, Run], truth: np.ndarray, noise: float) -> Figure:
     figure = Figure(figsize=(12.5, 6), layout="constrained")
-    maps, curves = figure.subfigures(1, 2, width_ratios=[3, 2])
+    maps, curves = figure.subfigures(1, 2, squeeze=False, width_ratios=[3, 2])[0]
     fields = {"truth": truth} | {name: run.mean for name, run in runs.items()}
     side = round(truth.shape[1] ** 0.5)
     grid = maps.subplots(len(fields), len(_SHOWN_STEPS), subplot_kw={"xticks": [], "yticks": []})

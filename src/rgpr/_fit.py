@@ -41,7 +41,7 @@ _SCANS = (
     ("noise_variance",),
     ("lengthscale", "scale"),
 )
-_DECADES = (1, 2, 3, 4, 6)
+_DECADES = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6)
 
 
 class ConvergenceWarning(UserWarning):
@@ -164,10 +164,22 @@ def _coarse_search(problem: _Problem) -> Float[np.ndarray, " free"]:
         centred = best.copy()
         centred[is_mean] = np.ravel((level - mean) / problem.spread)
         consider([centred])
+
+    def members(*names: str) -> np.ndarray:
+        return np.array([not path.isdisjoint(names) for path in paths])
+
+    def around(centre: np.ndarray, *names: str) -> list[np.ndarray]:
+        step = members(*names) * math.log(10)
+        return [centre + decades * step for decades in _DECADES] if step.any() else []
+
+    # A lengthscale shows only beside a sensible signal and noise, so try those together first.
+    model, x = problem.state.window.model, np.asarray(problem.stream.x)
+    signal = model.kernel(*[np.nanmedian(np.where(np.isinf(x), np.nan, x), axis=(0, 1))] * 2)
+    shares = np.log(np.array([1 / signal, 0.1 / model.noise_variance]) * float(problem.spread) ** 2)
+    sensible = best + shares @ np.stack([members("variance"), members("noise_variance")])
+    consider([sensible, *around(sensible, "lengthscale", "scale")])
     for group in _SCANS:
-        members = np.array([not path.isdisjoint(group) for path in paths]) * math.log(10)
-        if members.any():
-            consider([best + sign * decades * members for decades in _DECADES for sign in (1, -1)])
+        consider(around(best, *group))
     if math.isinf(least):
         raise ValueError(f"no starting point worked: {Status.FACTORISATION_FAILED.message}")
     return best

@@ -29,7 +29,7 @@ _KIND = "rolling window"
 
 
 def save(path: _archive.PathLike, state: State | Window) -> None:
-    """Write a run's state, or a window, to one file. An existing file is replaced whole or not at all."""
+    """Write a run's state, or a window, to one file, which appears whole or not at all."""
     _archive.write(path, _KIND, pack(state), CLASSES)
 
 

@@ -77,8 +77,9 @@ def _per_dimension(name: str, value: Array, point: Array) -> Float[Array, " dim"
 class _Radial(Kernel):
     """A function of the Euclidean distance in units of the lengthscale."""
 
-    variance: Float[Array, ""]
-    lengthscale: Float[Array, "*dim"]
+    # Type checkers take a subclass's arguments from these, and any number or array will do.
+    variance: Any = 1.0
+    lengthscale: Any = 1.0
 
     def __init__(self, variance: Any = 1.0, lengthscale: Any = 1.0):
         self.variance = positive("variance", variance)
@@ -136,7 +137,7 @@ class Matern52(_Radial):
 class RationalQuadratic(_Radial):
     """`variance · (1 + r²/2α)^(−α)`, with `r` the distance in lengthscales."""
 
-    alpha: Float[Array, ""]
+    alpha: Any = 1.0
 
     def __init__(self, variance: Any = 1.0, lengthscale: Any = 1.0, alpha: Any = 1.0):
         super().__init__(variance, lengthscale)

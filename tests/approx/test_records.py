@@ -38,9 +38,11 @@ def test_g_lowers_the_error_and_intervals_are_calibrated(method):
         assert 0.9 < approx.coverage(each, Y[TEST]) < 0.995
 
 
-@pytest.mark.parametrize("temporal", ["local", "input"])
-def test_the_papers_other_uses_of_time(temporal):
-    prediction, alone = (held_out(METHODS[0], temporal=t, thinning=3) for t in (temporal, "none"))
+@pytest.mark.parametrize(("temporal", "thinning"), [("local", 3), ("input", 1)])
+def test_the_papers_other_uses_of_time(temporal, thinning):
+    prediction, alone = (
+        held_out(METHODS[0], temporal=t, thinning=thinning) for t in (temporal, "none")
+    )
     assert approx.rmse(prediction, Y[TEST]) < 0.85 * approx.rmse(alone, Y[TEST])
 
 

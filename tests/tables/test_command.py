@@ -78,7 +78,7 @@ def test_resuming_as_the_file_grows_equals_one_run(stations, out):
     xr.testing.assert_allclose(load(out), load(f"whole-{out}"), rtol=1e-9)
     assert "20 new, 100 already counted" in printed
     assert "1 row: late" in printed and "line 122" in printed
-    assert next(line for line in whole.splitlines() if "RMSE" in line) in printed
+    assert next(line for line in whole.splitlines() if "RMSE" in line).strip() in printed
 
 
 @pytest.mark.parametrize(

@@ -155,20 +155,21 @@ def _saver(save: Any) -> Callable[[Report], Any] | tuple[str, ...]:
 @compiled("save", "blocks")
 def _simulate(
     state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None
-) -> tuple[Run, Array | bool]:
+) -> tuple[Run, Array]:
     """The run, and whether it can be trusted. By steps it always can."""
 
     def keep(report: Report) -> Any:
         return save(report) if callable(save) else {name: getattr(report, name) for name in save}
 
-    lead, trusted = lead.astype(state.window.time.dtype), True
+    lead, trusted = lead.astype(state.window.time.dtype), jnp.asarray(True)
     if blocks is None:
         last, (status, kept) = _run_lean_steps(state, stream, lead, keep)
     else:
         (last, (status, kept)), trusted = run_blocks(state, stream, lead, keep, blocks)
         # Blocks leave out the fades that another policy may have given the first readings.
         trusted = trusted & jnp.all(state.window._rows.fade == 0)
-    fields = dict.fromkeys(_FIELDS) | ({} if callable(save) else kept) | {"status": status}
+    fields: dict[str, Any] = dict.fromkeys(_FIELDS)
+    fields.update({} if callable(save) else kept, status=status)
     return Run(**fields, state=last, saved=kept if callable(save) else None), trusted
 
 

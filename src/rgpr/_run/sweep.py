@@ -90,7 +90,7 @@ def on_every_device(function: Callable[[Any], Any], sharding: NamedSharding) -> 
 def _scattered(members: Any, chosen: np.ndarray, sharding: NamedSharding) -> Any:
     def scatter(leaf: Any) -> jax.Array:
         shape = (len(chosen), *leaf.shape[1:])
-        return jax.make_array_from_callback(shape, sharding, lambda part: leaf[chosen[part[0]]])
+        return jax.make_array_from_callback(shape, sharding, lambda part: leaf[chosen][part])
 
     return jax.tree.map(scatter, members)
 

@@ -39,9 +39,8 @@ def check_rank(batch: Batch, leading_axes: int) -> None:
 
 
 def _or_raise(window: Window) -> Window:
-    if not is_traced(window.status) and (status := Status(window.status.item())):
-        if not was_applied(window.status):
-            raise ValueError(status.message)
+    if not is_traced(window.status) and not was_applied(window.status):
+        raise ValueError(Status(window.status.item()).message)
     return window
 
 
@@ -90,9 +89,16 @@ def _discard_any(window: Window, count: Int[Array, ""]) -> Window:
 
 @compiled("bound")
 def _discard_at_most(window: Window, count: Int[Array, ""], bound: int) -> Window:
-    never, sound = jnp.full_like(window.time, -jnp.inf), jnp.zeros_like(window.status)
-    seen = examine(window, Arrival(take(window._rows, slice(0)), never, sound), bound)
-    after = commit(window, seen, Decision(jnp.maximum(window.size - count, 0)))
+    if 4 * bound > window.capacity:
+        # With this many to go, factorising the rest is quicker and keeps more digits.
+        count = jnp.minimum(count, window.size)
+        rows = window._rows.only(jnp.argsort(window._order) >= count)
+        after = rebuilt(changed(window, _rows=rows, _order=jnp.roll(window._order, -count)))
+        after = select(after.status == Status.OK, after, changed(window, status=after.status))
+    else:
+        never, sound = jnp.full_like(window.time, -jnp.inf), jnp.zeros_like(window.status)
+        seen = examine(window, Arrival(take(window._rows, slice(0)), never, sound), bound)
+        after = commit(window, seen, Decision(jnp.maximum(window.size - count, 0)))
     # A discard neither counts as a batch nor hides that the last one was refused.
     status = jnp.where(after.status == Status.OK, window.status, after.status)
     return changed(after, status=status, _batches=window._batches)

@@ -1,5 +1,6 @@
 """Each output's own view of the factor that all share."""
 
+import functools
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -12,7 +13,7 @@ from rgpr._tracing import with_bound
 from rgpr._window import trend
 from rgpr._window.state import Window, system_of
 from rgpr._window.trend import Trend
-from rgpr.solvers._base import leaving_rows
+from rgpr.solvers._base import eliminated, leaving_rows
 
 T = TypeVar("T")
 
@@ -32,18 +33,18 @@ def with_outputs(window: Window, use: Callable[[Outputs], T]) -> T:
     columns = trend.per_output(trend.columns(window.model, rows, window._origin), count)
     missing = rows.live & ~rows.present.T
 
-    def gap_rows(missing: Array, bound: int) -> Float[Array, "bound slots"]:
+    def without(missing: Array, weights: Array, bound: int) -> tuple[Array, Array]:
         slots = jnp.argsort(~missing)[:bound]
         chosen = missing[slots]
         units = jax.nn.one_hot(slots, window.capacity, dtype=columns.dtype) * chosen[:, None]
-        return leaving_rows(window._solver.solve(system_of(window), units), slots, chosen)
+        gaps = leaving_rows(window._solver.solve(system_of(window), units), slots, chosen)
+        return jnp.where(missing, 0, eliminated(weights, gaps, slots, chosen)), gaps
 
     def view(bound: int) -> T:
         weights = trend.per_output(window._weights, count)
         gaps = jnp.zeros((count, 0, window.capacity), weights.dtype)
         if bound:
-            gaps = jax.vmap(lambda flags: gap_rows(flags, bound))(missing)
-            weights = jnp.where(rows.present.T[:, None], weights - (columns @ gaps.mT) @ gaps, 0)
+            weights, gaps = jax.vmap(functools.partial(without, bound=bound))(missing, weights)
         return use(Outputs(weights, gaps, trend.estimate(weights @ columns.mT)))
 
     if count == 1:

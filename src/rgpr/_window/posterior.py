@@ -1,5 +1,6 @@
 """What a window says about the field."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -170,7 +171,7 @@ def _predict(window: Window, points: Array | None, time: Array | None, noise: bo
             return _at_points(window, outputs, targets, time)
         lead = jnp.where(window.size > 0, time - window.time, 0)
         ahead = at_targets(window, outputs, jnp.maximum(lead, 0))
-        return when(lead < 0, lambda: _at_points(window, outputs, targets, time), ahead)
+        return when(lead < 0, functools.partial(_at_points, window, outputs, targets, time), ahead)
 
     field = with_outputs(window, posterior)
     return Field(field.mean, field.variance + window.model.noise_variance) if noise else field

@@ -75,7 +75,7 @@ def changed(window: Window, **fields: Any) -> Window:
 
 def system_of(window: Window, least_noise: Array | float = math.inf) -> System:
     live = window._rows.live
-    signal = jnp.max(jnp.where(live, jnp.diagonal(window._covariance), 0))
+    signal = jnp.max(jnp.diagonal(window._covariance), where=live, initial=0)
     noise = jnp.min(jnp.where(live, window._rows.noise(window.model), jnp.inf))
     ratio = jnp.maximum(signal / jnp.minimum(noise, least_noise), 1)
     return System(window._covariance, window._factor, live, jax.lax.stop_gradient(ratio))

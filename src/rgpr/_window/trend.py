@@ -60,7 +60,7 @@ def estimate(moments: Float[Array, "*outputs columns columns"]) -> Trend:
     if terms == 0:
         return Trend(projection, information, jnp.ones(moments.shape[:-2], bool))
     diagonal = jnp.diagonal(information, axis1=-2, axis2=-1)
-    scale = jnp.where(diagonal > 0, diagonal, 1) ** -0.5
+    scale = jnp.asarray(jnp.where(diagonal > 0, diagonal, 1)) ** -0.5
     correlation = information * scale[..., :, None] * scale[..., None, :]
     floor = jnp.finfo(moments.dtype).eps ** 0.5
     ridge = floor * jnp.eye(terms, dtype=moments.dtype)

@@ -17,7 +17,7 @@ from rgpr._window.innovation import Innovation
 from rgpr._window.outputs import Outputs, with_outputs
 from rgpr._window.rows import Arrival, Rows, covariance, noisy_covariance
 from rgpr._window.state import Window, changed, system_of
-from rgpr.solvers._base import Removal
+from rgpr.solvers._base import Removal, eliminated
 
 
 class Examination(eqx.Module):
@@ -140,9 +140,7 @@ def _plan(
     corner = leaving[:, candidates]
     spared = jnp.where(removed, 0, seen.columns[:, candidates])
     solved = jnp.concatenate([seen.kriging, seen.weights + (spared @ corner.T) @ leaving])
-    # The corner is triangular only to rounding, and ignoring the rest is unstable in float32.
-    elimination = jnp.linalg.inv(identity_outside(corner, removed))
-    solved = solved - (jnp.where(removed, solved[:, candidates], 0) @ elimination) @ leaving
+    solved = eliminated(solved, leaving, candidates, removed)
     staying = _staying(window, candidates, removed)
     kriging, weights = jnp.split(jnp.where(staying, solved, 0), [len(admitted)])
 

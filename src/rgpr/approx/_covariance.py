@@ -33,7 +33,7 @@ def cholesky(
 ) -> Float[Array, "rows rows"]:
     """Factorise the covariance of noisy readings. Absent rows become rows of the identity."""
     diagonal = jnp.eye(len(present), dtype=bool)
-    noisy = jnp.where(diagonal, matrix * (1 + _JITTER) + noise_variance, matrix)
+    noisy = matrix + diagonal * (_JITTER * matrix + noise_variance)
     padded = jnp.where(present[:, None] & present[None, :], noisy, diagonal)
     # LAPACK wants columns first. Transposing a symmetric matrix gives it that without a copy.
     return jax.lax.linalg.cholesky(padded.T, symmetrize_input=False)

@@ -27,7 +27,7 @@ def _on_host(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
         raise TypeError(f"{name} is traced, but rgpr.approx runs outside jit, vmap and grad")
     if np.ma.isMaskedArray(value) and value.dtype.kind in "iuf":
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     try:
         return np.asarray(value)
     except ValueError as error:

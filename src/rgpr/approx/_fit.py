@@ -153,24 +153,24 @@ def _in_time_order(
 
 
 def predict(
-    fitted: Fitted, x: Any, *, time: Any = None, noise: bool = False, progress: bool = False
+    fitted: Fitted, points: Any, *, noise: bool = False, time: Any = None, progress: bool = False
 ) -> Field:
-    """Predict at each row of `x`, as float64 NumPy arrays.
+    """Predict at each row of `points`, as float64 NumPy arrays.
 
     Args:
         fitted: the result of `fit` or `load`.
-        x: inputs of shape `(points, inputs)`.
+        points: inputs of shape `(points, inputs)`.
         time: a time for each point, to predict f + g. Without it the result is f alone.
         noise: whether the variance is that of a new reading.
         progress: whether to show progress on standard error.
     """
     require_fitted(fitted)
-    x = _data.as_inputs(x)
+    x = _data.as_inputs(points)
     _data.require_finite("x", x, True)
     columns = len(fitted._inputs.spread) - fitted._time_is_input
     if x.shape[1] != columns:
         raise ValueError(f"x has {x.shape[1]} columns, but the model was fitted with {columns}")
-    times = _times_to_predict(fitted, time, len(x))
+    times = times_to_predict(fitted, time, len(x))
     if fitted._time_is_input:
         x = np.column_stack([x, np.asarray(times)])
 
@@ -193,7 +193,7 @@ def require_fitted(fitted: Any) -> None:
         raise TypeError(f"fitted must come from approx.fit, got {type(fitted).__name__}")
 
 
-def _times_to_predict(fitted: Fitted, time: Any, points: int) -> Float[np.ndarray, " n"] | None:
+def times_to_predict(fitted: Fitted, time: Any, points: int) -> Float[np.ndarray, " n"] | None:
     if time is None:
         if fitted._time_is_input:
             raise ValueError("time is needed: the model was fitted with temporal='input'")

@@ -19,6 +19,8 @@ class RadialKernel(Protocol):
 
     def correlation(self, squared_distance: Any) -> Any: ...
 
+    def __call__(self, x: Any, y: Any) -> Any: ...
+
 
 def radial_kernel(kernel: Any, default: type) -> RadialKernel:
     """Check a method's kernel, and keep it on the host, beyond the reach of JAX's precision."""

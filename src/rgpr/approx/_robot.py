@@ -56,7 +56,7 @@ def robot_arm(
     rows = count_within("rows", rows, MAX_ROWS, minimum=2)
     rng = generator(key)
     if autocorrelation == "low":
-        x = qmc.LatinHypercube(8, seed=rng).random(rows)
+        x = qmc.LatinHypercube(8, rng=rng).random(rows)
         return x, _in_unit_range(_reach(x))
     if autocorrelation not in _COEFFICIENTS:
         raise ValueError(

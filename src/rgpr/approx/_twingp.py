@@ -101,7 +101,7 @@ def _fit_blend(posterior: "TwinPosterior", rows: Int[np.ndarray, " checked"]) ->
 
     def error(logarithms: np.ndarray) -> float:
         mean = blended(logarithms).predict_from(0, points, neighbours, withheld).mean
-        return np.mean((mean - posterior.y[rows]) ** 2)
+        return float(np.mean((mean - posterior.y[rows]) ** 2))
 
     simplex = np.log([[1e-1, 1e-3], [1e-4, 1e-3], [1e-2, 0.5]])
     best = scipy.optimize.minimize(

@@ -94,7 +94,7 @@ class Adaptive(Policy):
         new, dtype = innovation.rows, kriging.dtype
         arriving = jnp.sum(new.live, dtype=jnp.int32)
         noise = jnp.where(new.live, new.noise(model), 0)
-        signal = jnp.where(new.live, jnp.diagonal(innovation.prior) - noise, 0)
+        signal = new.live * (jnp.diagonal(innovation.prior) - noise)
         fades = _fades(jnp.sum(noise), jnp.sum(signal))
 
         def hypothesis(fade: Array) -> tuple[Array, Array, Array]:
@@ -131,7 +131,7 @@ class Adaptive(Policy):
         watchful = jnp.where(choice > 0, self._max_size.value, memory.watchful - arriving)
         memory = AdaptiveMemory(
             log_evidence=jnp.where(alarm | follow_up, -jnp.inf, evidence),
-            watchful=jnp.maximum(watchful, 0).astype(jnp.int32),
+            watchful=jnp.maximum(jnp.asarray(watchful), 0).astype(jnp.int32),
             noise=select(tested & ~alarm, scale, memory.noise),
             suspects=select(alarm, no_suspects(old), suspects),
         )
@@ -140,7 +140,7 @@ class Adaptive(Policy):
 
 
 def _fades(noise: Float[Array, ""], signal: Float[Array, ""]) -> Float[Array, " fades+1"]:
-    """None, then from a fade that adds half the noise to the field's variance, up to the largest."""
+    """None, then from a fade that adds half the noise to the field's variance, up to the most."""
     least = jnp.clip(noise / jnp.where(signal > 0, 4 * signal, 1), 1e-12, 0.05)
     steps = jnp.linspace(0, 1, _FADES, dtype=least.dtype)
     return jnp.pad(least * (_LARGEST_FADE / least) ** steps, (1, 0))

@@ -51,7 +51,8 @@ class Misfit(Policy):
         self, memory: Bool[Array, ""], window: Window, seen: Examination, innovation: Innovation
     ) -> Verdict:
         shrunk = jnp.maximum(window.size - jnp.sum(seen.arrival.rows.live), self._min_size.value)
-        return Verdict(Decision(jnp.where(memory, shrunk, self._max_size.value)), memory)
+        size = jnp.asarray(jnp.where(memory, shrunk, self._max_size.value))
+        return Verdict(Decision(size), memory)
 
     def review(self, memory: Bool[Array, ""], alarm: Bool[Array, ""]) -> Bool[Array, ""]:
         return alarm

@@ -12,6 +12,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._linalg import cholesky, identity_outside, solve_lower
@@ -84,3 +85,15 @@ def leaving_rows(
 ) -> Float[Array, "n slots"]:
     """`Removal.leaving` from the rows of `A⁻¹` at `slots`, which are zero unless `chosen`."""
     return solve_lower(cholesky(identity_outside(inverse_rows[:, slots], chosen)), inverse_rows)
+
+
+def eliminated(
+    solved: Float[Array, "vectors slots"],
+    leaving: Float[Array, "n slots"],
+    slots: Int[Array, " n"],
+    chosen: Bool[Array, " n"],
+) -> Float[Array, "vectors slots"]:
+    """`vectors A⁻¹` as it would be without the `chosen` readings, so zero at their slots."""
+    # The corner is triangular only to rounding, and ignoring the rest is unstable in float32.
+    inverse = jnp.linalg.inv(identity_outside(leaving[:, slots], chosen))
+    return solved - (jnp.where(chosen, solved[:, slots], 0) @ inverse) @ leaving

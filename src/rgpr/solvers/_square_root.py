@@ -8,6 +8,8 @@ from rgpr._linalg import identity_outside, is_delicate, minus_product, qr
 from rgpr._tracing import when
 from rgpr.solvers._base import Removal, Solver, System, leaving_rows
 
+_MOST_PASSES = 8
+
 
 class SquareRoot(Solver):
     """Keeps a square `S` with `SᵀS = A⁻¹`, which stays positive definite whatever the rounding.
@@ -55,7 +57,7 @@ class SquareRoot(Solver):
         # Reflect the removed columns' span U onto their own rows E, with the mirror U + E Θ.
         # Any orthogonal Θ would do; this one keeps the mirror far from cancelling.
         directions, projected = removal.scratch
-        directions = jnp.where(removed, directions, 0)
+        directions = removed * directions
         corner = identity_outside(directions[removal.slots], removed)
         turn, _ = qr(jax.lax.stop_gradient(corner))
         overlap = jnp.eye(len(corner), dtype=corner.dtype) + turn.T @ corner
@@ -68,7 +70,7 @@ class SquareRoot(Solver):
         self, system: System, vectors: Float[Array, "n slots"], solved: Float[Array, "n slots"]
     ) -> Float[Array, "n slots"]:
         # Readings that contradict the model have large weights, which magnify any error.
-        signal = jnp.max(jnp.where(system.live, jnp.diagonal(system.covariance), 0))
+        signal = jnp.max(jnp.diagonal(system.covariance), where=system.live, initial=0)
         surprise = jnp.sqrt(jnp.max(jnp.mean(solved**2, axis=1)) * signal / system.signal_to_noise)
         needed = _is_delicate(system, jnp.maximum(surprise, 1))
         return when(needed, lambda: _refined(system, vectors, solved), solved)
@@ -79,7 +81,25 @@ def _apply(root: Float[Array, "slots slots"], vectors: Float[Array, "n slots"]) 
 
 
 def _refined(system: System, vectors: Array, solved: Array) -> Float[Array, "n slots"]:
-    return solved + _apply(system.factor, vectors - solved @ system.covariance)
+    def improved(system: System, vectors: Array, solved: Array) -> Array:
+        return solved + _apply(system.factor, vectors - solved @ system.covariance)
+
+    # All passes but the last are hidden from gradients, which cannot go back through their loop.
+    fixed, right, rough = jax.lax.stop_gradient((system, vectors, solved))
+    better = jax.lax.fori_loop(1, _passes(system), lambda _, x: improved(fixed, right, x), rough)
+    return improved(system, vectors, better + (solved - rough))
+
+
+def _passes(system: System) -> Int[Array, ""]:
+    """Enough that an append passes on less error than the factor has, or it would snowball.
+
+    Each pass multiplies a solution's error by the factor's, and an append magnifies what is left by
+    the signal-to-noise ratio.
+    """
+    ratio = system.signal_to_noise
+    error = jnp.finfo(ratio.dtype).eps * ratio * jnp.sqrt(jnp.sum(system.live) + 1)
+    passes = jnp.log(10 * ratio) / -jnp.log(jnp.minimum(error, 0.5))
+    return jnp.clip(jnp.ceil(passes), 1, _MOST_PASSES).astype(jnp.int32)
 
 
 def _is_delicate(system: System, magnification: Array | float = 1.0) -> Bool[Array, ""]:

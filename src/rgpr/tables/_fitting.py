@@ -97,7 +97,7 @@ def _first_guess(
 ) -> tuple[Parameters, np.ndarray]:
     """Parameters of the readings' own magnitudes or as given, and which are left to fit."""
     values = pd.DataFrame(opening.values, columns=pd.Index(plan.columns.values))
-    if absent := [name for name in plan.columns.values if values[name].count() == 0]:
+    if absent := [name for name in plan.columns.values if values.count()[name].item() == 0]:
         raise ValueError(f"{absent[0]} has no reading in the opening stretch: raise --opening")
     scale = np.array(values.std(ddof=0))
     scale = np.where(np.array(values.nunique()) > 1, scale, 1.0)

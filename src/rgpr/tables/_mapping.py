@@ -106,4 +106,5 @@ def _step(
 ) -> tuple[rgpr.State, rgpr.Report, Bool[Array, " k"], Float[Array, " outputs"]]:
     """Also which rows are later than all the window has seen, and the mean of its readings."""
     window = state.window
+    assert batch.time is not None
     return *rgpr.step(state, batch), window.time < batch.time, jnp.nanmean(window.readings.y, 0)
