@@ -46,17 +46,26 @@ class Jobs:
         # A line without its end was cut off by an interruption.
         self.done = dict(json.loads(line) for line in lines if line.endswith("}]"))
 
-    def __call__(self, task, method, **options):
-        job = json.dumps({"task": task, "method": method, **options})
-        if job not in self.done:
-            self.done[job] = in_fresh_process(records.__file__, self.data, job)
+    def __call__(self, task, method):
+        """One job, timed from a cold start."""
+        return self.together([{"task": task, "method": method}])[0]
+
+    def together(self, jobs):
+        """Several that share their compilation, and so are good for accuracy only."""
+        names = [json.dumps(job) for job in jobs]
+        if missing := [name for name in names if name not in self.done]:
+            results = in_fresh_process(records.__file__, self.data, *missing)
+            self.done.update(zip(missing, results, strict=True))
             with self.cache.open("a") as file:
-                file.write("\n" + json.dumps([job, self.done[job]]))
-        return self.done[job]
+                file.writelines("\n" + json.dumps([name, self.done[name]]) for name in missing)
+        return [self.done[name] for name in names]
 
     def cross_validated(self, turbine, method):
-        folds = [self(f"{turbine} fold{fold}", method) for fold in range(records.FOLDS)]
-        return {name: np.mean([fold[name] for fold in folds]) for name in folds[0]}
+        first = self(f"{turbine} fold0", method)
+        tasks = [f"{turbine} fold{fold}" for fold in range(records.FOLDS)]
+        folds = self.together([{"task": task, "method": method} for task in tasks])
+        means = {name: np.mean([fold[name] for fold in folds]) for name in first}
+        return means | {"seconds": first["seconds"]}
 
 
 def beside_paper(names, published, measure):
@@ -112,16 +121,21 @@ def scaling(jobs):
     print_table(["Rows", "Seconds", "Peak, GB", "RMSE"], rows)
 
 
+def future_errors(jobs, method, option, values):
+    varied = [{"task": "wt5 future", "method": method, option: value} for value in values]
+    return [result["rmse"] for result in jobs.together(varied)]
+
+
 def thinning(jobs):
     numbers = (1, 2, 5, 11, 25, 50, 100, 300)
-    errors = [jobs("wt5 future", "thinned SV", thinning=number)["rmse"] for number in numbers]
+    errors = future_errors(jobs, "thinned SV", "thinning", numbers)
     print_table(["Thinning number", *numbers], [["WT5 future", *(f"{e:.2f}" for e in errors)]])
 
 
 def seeds(jobs):
     rows = []
     for method in ("SV(x)", "thinned SV", "twinGP", "thinned twinGP"):
-        errors = [jobs("wt5 future", method, seed=seed)["rmse"] for seed in range(1, 11)]
+        errors = future_errors(jobs, method, "seed", range(1, 11))
         rows.append([method, *(f"{summary(errors):.2f}" for summary in (min, np.median, max))])
     print_table(["WT5 future, 10 seeds", "Least RMSE", "Median", "Most"], rows)
 
@@ -132,7 +146,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path, help="the folder that holds robot/ and wind/")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--cache", type=Path, default=Path("autocorrelated.jsonl"))
+    parser.add_argument("--cache", type=Path, default=Path(__file__).with_name("results.jsonl"))
     arguments = parser.parse_args()
     describe_machine()
     for name in arguments.tables:

@@ -52,7 +52,7 @@ def loop_seconds(step, window, stream, calls=30):
 
 
 def measure_speed(size):
-    steps = max(2 * size // BATCH, 200_000 // size)
+    steps = max(size // BATCH, 200_000 // size)
     window, stream = full_window(size, steps)
     jax.clear_caches()
     start = time.perf_counter()
@@ -112,7 +112,7 @@ def speed_table(sizes):
 def memory_table(_):
     tasks = (
         ("N = 2,000, 300 steps", "stepping_memory", 300),
-        ("N = 2,000, 3,000 steps", "stepping_memory", 3000),
+        ("N = 2,000, 1,500 steps", "stepping_memory", 1500),
         ("A million points from 500 readings", "prediction_memory", 10**6),
     )
     rows = [[name, f"{in_fresh_process(__file__, '--measure', *job):.2f}"] for name, *job in tasks]

@@ -38,15 +38,17 @@ def product_rate(side=2000):
     return 2 * side**3 / best_seconds(jax.jit(jnp.matmul), matrix, matrix)
 
 
-def measure_speed(size, steps=4000):
+def measure_speed(size, steps=2048):
     x, y = refits.readings(steps)
-    inputs = refits.model(), rgpr.Batch(x, y)
+    inputs = refits.model(), rgpr.Batch(x, y), size
+    first = seconds(maps, *inputs)
     start = time.perf_counter()
-    compiled = jax.jit(maps, static_argnums=2).lower(*inputs, size).compile()
-    compiling = time.perf_counter() - start
-    whole = best_seconds(compiled, *inputs, repeats=2) / steps
-    mean, variance, _ = compiled(*inputs)
-    peak = peak_gigabytes()
+    mean, variance, _ = jax.block_until_ready(maps(*inputs))
+    whole = min(
+        [time.perf_counter() - start, *(seconds(maps, *inputs) for _ in range(1000 // size))]
+    )
+    compiling, whole, peak = first - whole, whole / steps, peak_gigabytes()
+    refit = refits.jitted_refit_seconds(size)
 
     error = 0.0
     for step in np.linspace(0, steps - 1, 5).astype(int):
@@ -57,12 +59,17 @@ def measure_speed(size, steps=4000):
     rate = operations(blocks, BATCH, len(GRID)) / blocks.steps / whole
     return {
         "whole": whole,
-        "refit": refits.jitted_refit_seconds(size),
+        "refit": refit,
         "compiling": compiling,
         "peak": peak,
         "error": float(error),
         "rate": rate / product_rate(),
     }
+
+
+def measure_compiling_inside_jit(size):
+    inputs = refits.model(), rgpr.Batch(*refits.readings(2048)), size
+    return seconds(lambda: jax.jit(maps, static_argnums=2).lower(*inputs).compile())
 
 
 def measure_gradient(steps):
@@ -91,6 +98,8 @@ def speed_table(arguments):
     ]
     header = ["N", "Speed-up", "rgpr, ms", "Jitted refit, ms", "Compile, s", "Peak, GB", "Error"]
     print_table([*header, "Of the matrix-product rate"], rows)
+    inside = in_fresh_process(__file__, "--measure", "compiling_inside_jit", 2000)
+    print(f"Inside a caller's jit, N = 2,000 compiles in {inside:.1f} s.\n")
     if arguments.chart:
         draw(arguments.sizes, results, arguments.chart)
 
@@ -115,23 +124,27 @@ def draw(sizes, results, path):
     figure.savefig(path, dpi=110)
 
 
-def sweep_table(_, members=16, steps=300):
+def sweep_table(_, members=16, steps=256):
     stream = rgpr.Batch(*refits.readings(steps))
-    lengthscales = np.linspace(0.15, 0.3, members)
+    values = np.linspace(0.15, 0.3, members)
     rows = []
     for size, route in ((90, "steps"), (90, "blocks"), (500, "steps"), (500, "blocks")):
 
         def member(lengthscale, size=size, route=route):
             return maps(refits.model(lengthscale), stream, size, route)[:2]
 
-        single = jax.jit(member)
-        timings = (
-            best_seconds(lambda f=single: [jax.device_get(f(v)) for v in lengthscales], repeats=2),
-            best_seconds(jax.jit(jax.vmap(member)), lengthscales, repeats=2),
-            best_seconds(lambda f=member: rgpr.sweep(f, lengthscales), repeats=2),
-        )
-        rows.append([size, route, *(f"{t:.2f}" for t in timings)])
-    print_table(["N", "Route", f"{members} runs singly, s", "vmap", "rgpr.sweep"], rows)
+        def singly(single=jax.jit(member)):  # noqa: B008
+            return [single(value) for value in values]
+
+        together = jax.jit(jax.vmap(member))
+        jax.clear_caches()
+        timings = [seconds(singly), seconds(singly)]
+        timings.append(best_seconds(together, values, repeats=1))
+        jax.clear_caches()
+        timings.insert(1, seconds(rgpr.sweep, member, values))
+        rows.append([size, route, *(f"{timing:.1f}" for timing in timings)])
+    header = ["N", "Route", f"{members} runs with compilation, s", "`rgpr.sweep`"]
+    print_table([*header, "Already compiled, s", "`vmap`"], rows)
 
 
 def gradient_table(_):

@@ -9,8 +9,8 @@ from rgpr import kernels, policies, scenarios
 
 jax.config.update("jax_enable_x64", True)
 
-stream = scenarios.regime_shift(jax.random.key(0), 120, shift_step=0, ramp_steps=600).stream
-lengthscales, sizes = np.meshgrid(np.geomspace(0.12, 0.45, 14), np.arange(20, 161, 10))
+stream = scenarios.regime_shift(jax.random.key(0), 80, shift_step=0, ramp_steps=600).stream
+lengthscales, sizes = np.meshgrid(np.geomspace(0.15, 0.5, 9), np.arange(30, 151, 20))
 
 
 def score(setting):

@@ -218,6 +218,7 @@ def test_figure_1_over_many_seeds():
     assert np.median(np.sum(varied > 2, axis=1)) == 4
 
 
+@pytest.mark.quick
 def test_the_papers_solver_works_in_float64_and_owns_up_in_float32():
     stream = random_batch(np.random.default_rng(6), 300, 10)
     options = {"policy": policies.Fixed(90), "solver": solvers.ExplicitInverse()}

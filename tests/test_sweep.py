@@ -99,6 +99,7 @@ def run_sweeps(setups, **settings):
             process.kill()
 
 
+@pytest.mark.quick
 def test_a_wide_sweep_of_large_batches_does_not_deadlock():
     run_sweeps([""], batch_size=32, members=64, devices=1, chunk_size=64)
 

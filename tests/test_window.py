@@ -25,9 +25,16 @@ def operate(window, batch, count, index):
 @pytest.mark.parametrize(
     ("solver", "dtype", "dense", "tolerance"),
     [
-        (solvers.SquareRoot(), np.float64, Dense(mean=0.2, timescale=30.0), 1e-9),
+        pytest.param(
+            solvers.SquareRoot(),
+            np.float64,
+            Dense(mean=0.2, timescale=30.0),
+            1e-9,
+            marks=pytest.mark.quick,
+        ),
         (solvers.SquareRoot(), np.float32, Dense(), 2e-3),
         (solvers.ExplicitInverse(), np.float64, Dense(noise=1e-2), 1e-9),
+        (solvers.ExplicitInverse(), np.float32, Dense(noise=1e-1), 2e-3),
     ],
 )
 @settings(max_examples=25)
@@ -53,7 +60,10 @@ def test_any_sequence_of_operations_matches_a_dense_refit(
         found = -len(rows) <= index < len(rows)
         if found:
             del rows[index]
-        assert window.status == (Status.OK if found else Status.NO_SUCH_READING)
+        # In float32 the paper's solver inverts afresh, and says so.
+        afresh = (solver, dtype) == (solvers.ExplicitInverse(), np.float32)
+        if not (afresh and found and window.status == Status.REFINEMENT_FAILED):
+            assert window.status == (Status.OK if found else Status.NO_SUCH_READING)
         assert window.size == len(rows) and field.mean.dtype == dtype
         assert_field(field, dense.predict(rows, GRID, time), tolerance)
     held = [row["y"] for row in rows_of(window.readings)]

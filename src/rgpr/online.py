@@ -96,6 +96,9 @@ def _start(fitted: approx.Fitted, period: int | None, rate: float) -> _State:
     level = rgpr.init(rgpr.Model(rgpr.kernels.SquaredExponential(), spread), _PERIODS_HELD, dim=1)
     level = rgpr.append(level, rgpr.Batch(np.zeros((len(means), 1)), means))
     level = rgpr.start(level, rgpr.policies.Adaptive(_PERIODS_HELD, rate * period))
+    # The monitor need not doubt the spread as much as it would a guess.
+    known = jnp.asarray(1 + len(means) / 2, float)
+    level = eqx.tree_at(lambda state: state._memory.noise.information, level, known)
     return _State(recent, level, jnp.asarray(period), jnp.asarray(0), jnp.zeros(()))
 
 

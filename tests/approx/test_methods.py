@@ -26,6 +26,7 @@ def exact(variance, lengthscale, noise, mean, smoothness=1.5):
     return GaussianProcessRegressor(kernel, optimizer=None).fit(X, Y - mean)
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("likelihood", ["vecchia", "blocks"])
 def test_with_every_predecessor_the_likelihood_and_gradient_are_exact(likelihood):
     kernel = radial_kernel(kernels.Matern32(1.3, [0.4, 20.0]), None)

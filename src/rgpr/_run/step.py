@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._batch import Batch
-from rgpr._checks import as_float, is_traced
+from rgpr._checks import is_traced
 from rgpr._field import Field
 from rgpr._status import Status, first_fault, was_applied
 from rgpr._tracing import compiled, select
@@ -81,14 +81,13 @@ def start(window: Window, policy: Policy) -> State:
     return in_charge(discard(window, excess) if is_traced(excess) or excess else window, policy)
 
 
-def as_lead(lead: Any) -> Float[Array, ""]:
-    array = as_float("lead", lead)
-    if array.shape != () or not (is_traced(lead) or 0 <= np.asarray(lead) < np.inf):
+def as_lead(lead: Any) -> Float[Array, ""] | float:
+    if np.shape(lead) != () or not (is_traced(lead) or 0 <= lead < np.inf):
         raise ValueError(f"lead must be one finite number, not negative; got {lead}")
-    return array
+    return lead if is_traced(lead) else float(lead)
 
 
-def step(state: State, batch: Batch, *, lead: Any = None) -> tuple[State, Report]:
+def step(state: State, batch: Batch, *, lead: Any = 0.0) -> tuple[State, Report]:
     """Take in one batch. One that is refused leaves the state as it was, and sets the status.
 
     With a timescale, `lead` makes the reported map a forecast for that much later.
@@ -96,7 +95,7 @@ def step(state: State, batch: Batch, *, lead: Any = None) -> tuple[State, Report
     if not isinstance(state, State):
         raise TypeError("step takes the state from rgpr.start(window, policy), or from a run")
     check_batch(state.window, batch)
-    return advance(state, batch, 0.0 if lead is None else as_lead(lead))
+    return advance(state, batch, as_lead(lead))
 
 
 def admit(state: State, batch: Batch, number: Int[Array, ""]) -> Arrival:
@@ -120,9 +119,8 @@ def advance(state: State, batch: Batch, lead: Array | float) -> tuple[State, Rep
 
     def look(outputs: Outputs) -> tuple[Field | None, InSample]:
         fit = in_sample(outputs.trend.detrend(outputs.weights), rows.noise(model), rows.present.T)
-        return after._targets and at_targets(
-            after, outputs, jnp.asarray(lead, fit.count.dtype)
-        ), fit
+        ahead = jnp.asarray(lead, fit.count.dtype)
+        return after._targets and at_targets(after, outputs, ahead), fit
 
     field, fit = with_outputs(after, look)
     alarm = policy.misfit_alarm(fit) if verdict.alarm is None else verdict.alarm

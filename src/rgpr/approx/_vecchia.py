@@ -55,7 +55,7 @@ class Vecchia(Method):
         kernel: Any = None,
         *,
         neighbours: int = 30,
-        prediction_neighbours: int = 120,
+        prediction_neighbours: int = 140,
         max_conditionals: int = 20_000,
         inducing_points: int = 300,
         joint: bool = False,

@@ -1,0 +1,74 @@
+"""Every public name, argument and flag is listed in interface.txt, and none may leave it.
+
+After adding one, run this file as a script to list it.
+"""
+
+import dataclasses
+import enum
+import importlib
+import inspect
+from pathlib import Path
+
+import pytest
+import typer
+
+from rgpr._cli import app
+from rgpr.tables._options import Options
+
+LISTING = Path(__file__).with_name("interface.txt")
+MODULES = ["", *(f".{m}" for m in "approx kernels online plots policies scenarios solvers".split())]
+# Users get these from rgpr and do not construct them.
+RESULTS = {"Fitted", "Forecast", "Report", "Run", "Scenario", "State", "Window"}
+# Their methods are for the library's own use.
+SETTINGS = ("rgpr.policies", "rgpr.solvers", "rgpr.approx")
+
+
+def arguments(name, function):
+    parameters = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    for place, parameter in enumerate(p for p in parameters if p.kind is not p.VAR_KEYWORD):
+        where = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else place
+        default = "" if parameter.default is parameter.empty else f" = {parameter.default!r}"
+        yield f"{name}({where}: {parameter.name}{default})"
+
+
+def members(name, kind):
+    if issubclass(kind, enum.Enum):
+        yield from (f"{name}.{member.name} = {member.value}" for member in kind)
+    elif dataclasses.is_dataclass(kind):
+        if kind.__name__ not in RESULTS:
+            yield from arguments(name, kind.__init__)
+        if kind.__name__ not in RESULTS and name.startswith(SETTINGS):
+            return
+        names = [field.name for field in dataclasses.fields(kind)]
+        names += [n for n, value in vars(kind).items() if isinstance(value, property)]
+        yield from (f"{name}.{n}" for n in names if not n.startswith("_"))
+
+
+def surface():
+    from rgpr.policies._adaptive import Monitor
+
+    for module in (importlib.import_module(f"rgpr{m}") for m in (*MODULES, ".tables")):
+        for short in module.__all__:
+            name, value = f"{module.__name__}.{short}", getattr(module, short)
+            yield name
+            if inspect.isclass(value):
+                yield from members(name, value)
+            elif callable(value):
+                yield from arguments(name, value)
+    yield from (f"rgpr.Report.monitor.{field.name}" for field in dataclasses.fields(Monitor))
+    yield from (f"rgpr.tables.run(keyword: {option})" for option in Options.__optional_keys__)
+    root = typer.main.get_command(app)
+    for name, command in {"": root, **root.commands}.items():
+        yield from (f"$ rgpr {name} {flag}" for p in command.params for flag in p.opts)
+
+
+@pytest.mark.quick
+def test_the_public_surface_is_the_listed_one():
+    listed, found = set(LISTING.read_text().splitlines()), set(surface())
+    assert not listed - found, "programs rely on these"
+    assert not found - listed, "list these, by running this file as a script"
+
+
+if __name__ == "__main__":
+    LISTING.touch()
+    LISTING.write_text("\n".join(sorted({*LISTING.read_text().splitlines(), *surface()})) + "\n")

@@ -1,0 +1,88 @@
+"""The code in the README, the docs and the examples runs, and their links lead somewhere."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from rgpr._cli import app
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+
+
+def code_of(page):
+    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_a_pages_code_runs(page, request):
+    if page.name == "tutorial.md":
+        data = request.getfixturevalue("data_dir") / "noaa_tmax_winter_1990_91.csv.gz"
+        pd.read_csv(data, nrows=1500).to_csv(data.name, index=False)
+    exec(compile(code_of(page), page.name, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def turbine_file():
+    random = np.random.default_rng(0)
+    speed, direction = random.uniform([4, 0], [16, 360], (600, 2)).T
+    power = 100 / (1 + np.exp(9 - speed)) + random.normal(0, 1, 600)
+    pd.DataFrame({"n": range(600), "V": speed, "D": direction, "y": power}).to_csv(
+        "in.csv", index=False
+    )
+    return ["in.csv"]
+
+
+def satellite_file():
+    time = 10.0 * np.arange(305)
+    track = {"time_s": time, "lon": time / 9, "lat": 60 * np.sin(time / 500)}
+    pd.DataFrame(track).assign(windspeed=7 + np.cos(time / 70)).to_csv("in.csv", index=False)
+    return ["in.csv", "--window", "40"]
+
+
+EXAMPLES = {
+    "adaptive_monitor": (list, r"Alarms at steps \[.*90"),
+    "jason3_wind": (satellite_file, r"(?s)steps.*within \de-1\d.*blocks.*within \de-1\d"),
+    "menke_figures": (list, "Saved"),
+    "power_curve": (turbine_file, r"future RMSE [01]\."),
+    "power_loss": (turbine_file, "a new alarm"),
+    "score_surface": (list, r"Best: lengthscale 0\.[23]"),
+}
+
+
+@pytest.mark.filterwarnings("ignore:the readings show")
+@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+def test_an_example_runs(example, monkeypatch, capsys):
+    arguments, printed = EXAMPLES[example.stem]
+    monkeypatch.setattr(sys, "argv", [example.name, *arguments()])
+    runpy.run_path(str(example))
+    assert re.search(printed, capsys.readouterr().out)
+
+
+def test_the_demo_ranks_the_three_windows():
+    printed = CliRunner().invoke(app, ["demo"], catch_exceptions=False).output
+    fixed, misfit, adaptive = map(float, re.findall(r"^\w+\(.* ([\d.]+)$", printed, re.M))
+    assert fixed > misfit > 2 * adaptive
+    assert Path("rgpr-demo.png").read_bytes().startswith(b"\x89PNG")
