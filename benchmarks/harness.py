@@ -1,5 +1,6 @@
 """What the benchmarks share: timing, peak memory, and a line that names the machine."""
 
+import argparse
 import json
 import os
 import platform
@@ -50,3 +51,17 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def main(parser, tables, measures):
+    """Print the chosen tables or, when called by `in_fresh_process`, take one measurement."""
+    parser.add_argument("--tables", nargs="+", choices=tables, default=list(tables))
+    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.measure:
+        name, number = arguments.measure
+        print(json.dumps(measures[f"measure_{name}"](int(number))))
+        return
+    describe_machine()
+    for table in arguments.tables:
+        tables[table](arguments)

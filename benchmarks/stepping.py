@@ -4,7 +4,6 @@ python benchmarks/stepping.py [--sizes 90 500 2000] [--tables speed memory adapt
 """
 
 import argparse
-import json
 import time
 
 import jax
@@ -12,8 +11,8 @@ import numpy as np
 import refits
 from harness import (
     best_seconds,
-    describe_machine,
     in_fresh_process,
+    main,
     peak_gigabytes,
     print_table,
     seconds,
@@ -94,9 +93,9 @@ def measure_prediction_memory(points):
     return peak_gigabytes()
 
 
-def speed_table(sizes):
+def speed_table(arguments):
     rows = []
-    for size in sizes:
+    for size in arguments.sizes:
         own = in_fresh_process(__file__, "--measure", "speed", size)
         others = in_fresh_process(__file__, "--measure", "libraries", size)
         timings = own["rolling"], own["refit"], *others.values(), own["loop"], own["donated"]
@@ -145,13 +144,4 @@ TABLES = {"speed": speed_table, "memory": memory_table, "adaptive": adaptive_tab
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[90, 500, 2000])
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.measure:
-        name, number = arguments.measure
-        print(json.dumps(globals()[f"measure_{name}"](int(number))))
-    else:
-        describe_machine()
-        for table in arguments.tables:
-            TABLES[table](arguments.sizes)
+    main(parser, TABLES, globals())

@@ -4,7 +4,6 @@ python benchmarks/streams.py [--sizes 90 500 2000 4000] [--chart docs/speed.png]
 """
 
 import argparse
-import json
 import time
 
 import jax
@@ -13,8 +12,8 @@ import numpy as np
 import refits
 from harness import (
     best_seconds,
-    describe_machine,
     in_fresh_process,
+    main,
     peak_gigabytes,
     print_table,
     seconds,
@@ -158,14 +157,5 @@ TABLES = {"speed": speed_table, "sweep": sweep_table, "gradient": gradient_table
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[90, 500, 2000, 4000])
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--chart", help="where to save the chart of speed against window size")
-    parser.add_argument("--measure", nargs=2, help=argparse.SUPPRESS)
-    arguments = parser.parse_args()
-    if arguments.measure:
-        name, number = arguments.measure
-        print(json.dumps(globals()[f"measure_{name}"](int(number))))
-    else:
-        describe_machine()
-        for table in arguments.tables:
-            TABLES[table](arguments)
+    main(parser, TABLES, globals())

@@ -9,7 +9,10 @@ def main() -> None:
     except ModuleNotFoundError as error:
         if (error.name or "rgpr").startswith("rgpr"):
             raise
-        sys.exit(f"The rgpr command needs {error.name}. Install it with: pip install 'rgpr[cli]'")
+        sys.exit(
+            f"The rgpr command needs {error.name}, from the extra rgpr[cli]. In a clone of rgpr, run: "
+            "pip install '.[cli]'"
+        )
     app(prog_name="rgpr")
 
 

@@ -5,18 +5,20 @@ After adding one, run this file as a script to list it.
 
 import dataclasses
 import enum
-import importlib
 import inspect
 from pathlib import Path
 
 import pytest
 import typer
 
+import rgpr
+from rgpr import approx, kernels, online, plots, policies, scenarios, solvers, tables
 from rgpr._cli import app
+from rgpr.policies._adaptive import Monitor
 from rgpr.tables._options import Options
 
 LISTING = Path(__file__).with_name("interface.txt")
-MODULES = ["", *(f".{m}" for m in "approx kernels online plots policies scenarios solvers".split())]
+MODULES = [rgpr, approx, kernels, online, plots, policies, scenarios, solvers, tables]
 # Users get these from rgpr and do not construct them.
 RESULTS = {"Fitted", "Forecast", "Report", "Run", "Scenario", "State", "Window"}
 # Their methods are for the library's own use.
@@ -45,9 +47,7 @@ def members(name, kind):
 
 
 def surface():
-    from rgpr.policies._adaptive import Monitor
-
-    for module in (importlib.import_module(f"rgpr{m}") for m in (*MODULES, ".tables")):
+    for module in MODULES:
         for short in module.__all__:
             name, value = f"{module.__name__}.{short}", getattr(module, short)
             yield name

@@ -41,7 +41,7 @@ FITS = {
 def command(rows, state, scratch):
     table = pd.DataFrame({"t": TIME // 6, "x": X[:, 0], "y": X[:, 1], "v": Y}).round(3)
     table[:rows].to_csv(scratch / "in.csv", index=False)
-    flags = "--time=t --x=x --y=y --value=v --window=16 --spacing=1".split()
+    flags = ["--time=t", "--x=x", "--y=y", "--value=v", "--window=16", "--spacing=1"]
     files = [scratch / "in.csv", "--state", state, "--out", scratch / f"{rows}.csv"]
     return CliRunner().invoke(app, ["run", *map(str, files), *flags], catch_exceptions=False).output
 

@@ -140,4 +140,4 @@ def test_without_the_extra_the_command_says_what_to_install():
     )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 1
-    assert "pip install 'rgpr[cli]'" in done.stderr and "Traceback" not in done.stderr
+    assert "pip install '.[cli]'" in done.stderr and "Traceback" not in done.stderr

@@ -59,6 +59,7 @@ SPELLINGS = {
     "header": CLEAN.replace("date,station,lon,lat,temp_c", " Date ,Station,LON,Lat ,Temp C"),
     "0 to 360": CLEAN.replace("-1.5", "358.5"),
     "typographic minus": CLEAN.replace(",-", ",−"),
+    "accounting minus": CLEAN.replace("-1.5", "(1.5)").replace("-2.25", "2.25-"),
     "units and totals": CLEAN.replace("temp_c\n", "temp_c\n,,°E,°N,°C\n") + "Total,,6.5,134,12\n",
     "day first": with_dates("12/01/2024", "13/01/2024", "01/02/2024"),
     "month first": with_dates("1/12/2024", "1/13/2024", "2/1/2024"),

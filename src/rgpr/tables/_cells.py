@@ -13,6 +13,8 @@ def tidy(column: pd.Series, missing: Collection[str] = ()) -> pd.Series:
     """The cells as plain text, empty where they say "NA" or a lower-case word of `missing`."""
     text = column.astype(object).where(column.notna(), "").map(str).astype(object)
     text = text.str.normalize("NFKC").str.replace("[−–]", "-", regex=True).str.strip()
+    # Spreadsheets can write a negative number as (1.5) or 1.5-.
+    text = text.str.replace(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$", r"-\1\2", regex=True)
     return text.mask(text.str.lower().isin({*_BLANKS, *missing}), "")
 
 
