@@ -4,7 +4,6 @@ python benchmarks/limits.py
 """
 
 import gzip
-import resource
 import subprocess
 import sys
 import tempfile
@@ -43,13 +42,9 @@ def only_status(state, batch):
 
 
 def capped(*arguments):
-    def cap():
-        resource.setrlimit(resource.RLIMIT_DATA, (CAP_BYTES, CAP_BYTES))
-
     start = time.perf_counter()
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)],
-        preexec_fn=cap,
+        ["sh", "-c", f'ulimit -d {CAP_BYTES // 1024}; exec "$@"', "-", sys.executable, *arguments],
         timeout=CAP_SECONDS,
         capture_output=True,
         text=True,

@@ -10,8 +10,8 @@ def main() -> None:
         if (error.name or "rgpr").startswith("rgpr"):
             raise
         sys.exit(
-            f"The rgpr command needs {error.name}, from the extra rgpr[cli]. In a clone of rgpr, run: "
-            "pip install '.[cli]'"
+            f"The rgpr command needs {error.name}, from the extra rgpr[cli]. "
+            "In a clone of rgpr, run: pip install '.[cli]'"
         )
     app(prog_name="rgpr")
 
