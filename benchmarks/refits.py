@@ -1,6 +1,7 @@
 """The rolling benchmarks' task, and the refits that rgpr is compared with."""
 
 import functools
+import itertools
 import time
 
 import jax
@@ -35,31 +36,51 @@ def _kernel(a, b):
     return VARIANCE * jnp.exp(squared * (-0.5 / LENGTHSCALE**2))
 
 
+def _factor(x):
+    noisy = _kernel(x, x) + NOISE * jnp.eye(len(x))
+    return jax.lax.linalg.cholesky(noisy.T, symmetrize_input=False)
+
+
 def refit(x, y):
     """One Cholesky factorisation and one triangular solve, laid out so that neither copies."""
-    noisy = _kernel(x, x) + NOISE * jnp.eye(len(x))
-    lower = jax.lax.linalg.cholesky(noisy.T, symmetrize_input=False)
     right = jnp.concatenate([_kernel(GRID, x), y[None]])
-    whitened = jax.lax.linalg.triangular_solve(lower, right.T, left_side=True, lower=True).T
+    whitened = jax.lax.linalg.triangular_solve(_factor(x), right.T, left_side=True, lower=True).T
     return whitened[:-1] @ whitened[-1], VARIANCE - jnp.sum(whitened[:-1] ** 2, axis=1)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
-def refit_every_step(x, y, size, steps):
+def refit_from_the_right(x, y):
+    """The same, with the solve transposed."""
+    lower = _factor(x)
+    whitened = jax.lax.linalg.triangular_solve(
+        lower, _kernel(x, GRID).T, lower=True, transpose_a=True
+    ).T
+    residual = jax.scipy.linalg.solve_triangular(lower, y, lower=True)
+    return residual @ whitened, VARIANCE - jnp.ones(len(x)) @ whitened**2
+
+
+def refit_by_inverting(x, y):
+    """Multiplies by the inverted factor: less accurate, but can be quicker for small windows."""
+    inverse = jax.scipy.linalg.solve_triangular(_factor(x), jnp.eye(len(x)), lower=True)
+    whitened = inverse @ _kernel(x, GRID)
+    return (inverse @ y) @ whitened, VARIANCE - jnp.ones(len(x)) @ whitened**2
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3, 4))
+def _every_step(solve, x, y, size, steps):
     def window(first):
-        return refit(*(jax.lax.dynamic_slice_in_dim(a, first, size) for a in (x, y)))
+        return solve(*(jax.lax.dynamic_slice_in_dim(a, first, size) for a in (x, y)))
 
     return jax.lax.map(window, BATCH * jnp.arange(steps))
 
 
-def jitted_refit_seconds(size):
-    """For one step, with whichever number of LAPACK threads suits it best."""
-    steps = max(3, min(500, 30_000 // size, 10**8 // size**2))
+def jitted_refit_seconds(size, ways=(refit, refit_from_the_right)):
+    """For one step, by whichever of the ways and numbers of LAPACK threads is quickest."""
+    steps = max(1, min(15_000 // size, 10**7 // size**2))
     x, y = (a.reshape(-1, *a.shape[2:]) for a in readings(size // BATCH + steps))
     timings = []
-    for threads in (None, 1):
+    for solve, threads in itertools.product(ways, (None, 1)):
         with threadpool_limits(threads):
-            timings.append(best_seconds(refit_every_step, x, y, size, steps) / steps)
+            timings.append(best_seconds(_every_step, solve, x, y, size, steps) / steps)
     return min(timings)
 
 

@@ -65,6 +65,7 @@ def measure_speed(size):
     return {
         "rolling": rolling,
         "refit": refits.jitted_refit_seconds(size),
+        "inverting": refits.jitted_refit_seconds(size, [refits.refit_by_inverting]),
         "compiling": compiling,
         "error": float(error),
         "loop": loop_seconds(one_step, window, stream),
@@ -98,14 +99,15 @@ def speed_table(arguments):
     for size in arguments.sizes:
         own = in_fresh_process(__file__, "--measure", "speed", size)
         others = in_fresh_process(__file__, "--measure", "libraries", size)
-        timings = own["rolling"], own["refit"], *others.values(), own["loop"], own["donated"]
+        timings = [own[name] for name in ("rolling", "loop", "donated", "refit", "inverting")]
+        timings += others.values()
         rows.append(
             [f"{size:,}", f"{own['refit'] / own['rolling']:.1f}×"]
             + [f"{1000 * timing:.3g}" for timing in timings]
             + [f"{own['compiling']:.1f}", f"{own['error']:.0e}"]
         )
-    header = ["N", "Speed-up", "rgpr, ms", "Jitted refit", *refits.LIBRARIES]
-    print_table([*header, "Python loop", "The same, donated", "Compile, s", "Error"], rows)
+    header = ["N", "Speed-up", "rgpr, ms", "From Python", "With donation", "Jitted refit"]
+    print_table([*header, "By inverting", *refits.LIBRARIES, "Compile, s", "Error"], rows)
 
 
 def memory_table(_):

@@ -3,9 +3,13 @@
 from typing import NamedTuple
 
 # Stepping's thin products run at about this fraction of the speed of a block's large ones.
-_STEPPING_EFFICIENCY = 0.35
+_STEPPING_EFFICIENCY = 0.3
 # The cost of one kernel evaluation, or of moving one number through a level, in operations.
 _PER_NUMBER = 150
+# The cost of starting all the small operations of one step, or of one level of a block.
+_OVERHEAD = 10**7
+# LAPACK's factorisations take this many times as long as products, for each operation.
+_FACTORING = 3
 _MOST_NUMBERS = 2**26
 
 
@@ -14,13 +18,15 @@ class Blocks(NamedTuple):
     shared_rows: int
 
 
-def operations(blocks: Blocks, k: int, targets: int, per_number: float = 0) -> float:
-    """In one block's factorisations and products, plus `per_number` for each number moved."""
+def operations(
+    blocks: Blocks, k: int, targets: int, per_number: float = 0, factoring: float = 1
+) -> float:
+    """In one block. The last two arguments weight the numbers moved and the factorisations."""
 
     def conditioning(shared: int, edge: int) -> float:
         width = edge + targets
         moved = per_number * (shared + edge) * (shared + width)
-        return shared**3 / 3 + shared**2 * width + 2 * shared * edge * width + moved
+        return factoring * 4 * shared**3 / 3 + 2 * shared * (shared + edge) * width + moved
 
     cost, nodes = conditioning(blocks.shared_rows, 2 * blocks.steps * k), 2
     while nodes <= blocks.steps:
@@ -47,10 +53,13 @@ def choose_blocks(
         return rows * (rows + targets) <= max(_MOST_NUMBERS, 3 * held * (held + targets))
 
     def total(blocks: Blocks) -> float:
-        return -(-steps // blocks.steps) * operations(blocks, k, targets, _PER_NUMBER)
+        overhead = _OVERHEAD * (1 + blocks.steps.bit_length())
+        return -(-steps // blocks.steps) * (
+            operations(blocks, k, targets, _PER_NUMBER, _FACTORING) + overhead
+        )
 
     options = [blocks_of(2**power) for power in range(1, min(span, held // k).bit_length())]
     best = min([blocks_of(1), *filter(fits, options)], key=total)
     last_window = held**2 * (held + targets)
-    stepping = steps * k * held * (8 * held + 4 * targets) / _STEPPING_EFFICIENCY
-    return best, total(best) + last_window < stepping
+    one_step = k * held * (8 * held + 4 * targets) / _STEPPING_EFFICIENCY + 2 * _OVERHEAD
+    return best, total(best) + last_window < steps * one_step

@@ -9,6 +9,8 @@ from rgpr._tracing import when
 from rgpr.solvers._base import Removal, Solver, System, leaving_rows
 
 _MOST_PASSES = 8
+# Up to this size it is quicker to keep vectors as rows; past it, to stream the factor as it lies.
+_SMALL = 256
 
 
 class SquareRoot(Solver):
@@ -34,7 +36,10 @@ class SquareRoot(Solver):
         units = jax.nn.one_hot(slots, len(root), dtype=root.dtype)
         # An empty slot's row is zero, so its unit vector is a harmless stand-in for its column.
         directions, triangle = qr(jnp.where(live, root[:, slots], units.T))
-        both = jnp.concatenate([root @ vectors.T, directions], axis=1).T @ root
+        if len(root) <= _SMALL:
+            both = jnp.concatenate([vectors @ root.T, directions.T]) @ root
+        else:
+            both = jnp.concatenate([root @ vectors.T, directions], axis=1).T @ root
         solved, projected = both[:count], both[count:]
 
         def refine() -> tuple[Array, Array]:
