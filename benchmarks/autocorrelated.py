@@ -40,8 +40,8 @@ PAPER_WIND = {
 
 
 class Jobs:
-    def __init__(self, data, cache):
-        self.data, self.cache = data, cache
+    def __init__(self, data, cache, gpboost_tasks):
+        self.data, self.cache, self.gpboost_tasks = data, cache, gpboost_tasks
         lines = cache.read_text().splitlines() if cache.exists() else []
         # A line without its end was cut off by an interruption.
         self.done = dict(json.loads(line) for line in lines if line.endswith("}]"))
@@ -92,25 +92,23 @@ def wind(jobs):
 def peers(jobs):
     rows = []
     for task in (*(f"robot {level}" for level in LEVELS), "wt1 future", "wt5 future"):
-        results = [jobs(task, method) for method in ("thinned SV", *records.PEERS)]
-        cells = [f"{result['rmse']:#.3g} in {result['seconds']:.1f} s" for result in results]
-        ours, gpboost, _ = results
-        speed_up = gpboost["seconds"] / ours["seconds"]
-        rows.append([task, *cells, f"{speed_up:.1f}×", f"{ours['coverage']:.3f}"])
-    print_table(["RMSE", "thinned SV", *records.PEERS, "Speed-up", "95% coverage"], rows)
+        ours, trees = jobs(task, "thinned SV"), jobs(task, "gradient boosting")
+        row = [task, *(f"{r['rmse']:#.3g} in {r['seconds']:.1f} s" for r in (ours, trees)), "", ""]
+        if task in jobs.gpboost_tasks:
+            peer = jobs(task, "GPBoost")
+            speed_up = f"{peer['seconds'] / ours['seconds']:.1f}×"
+            row[-2:] = f"{peer['rmse']:#.3g} in {peer['seconds']:.0f} s", speed_up
+        rows.append([*row, f"{ours['coverage']:.3f}"])
+    header = ["RMSE", "thinned SV", "Gradient boosting", "GPBoost", "Speed-up", "Our coverage"]
+    print_table(header, rows)
 
-    def total(method):
-        return sum(jobs(f"robot {level}", method)["seconds"] for level in LEVELS)
-
+    peer = jobs("robot medium", "GPBoost")["seconds"]
+    results = [jobs("robot medium", method) for method in records.METHODS]
     rows = [
-        [
-            method,
-            f"{total(method) / total('GPBoost'):.3f}",
-            f"{max(jobs(f'robot {level}', method)['gigabytes'] for level in LEVELS):.1f}",
-        ]
-        for method in records.METHODS
+        ["Share of GPBoost's time", *(f"{result['seconds'] / peer:.3f}" for result in results)],
+        ["Peak, GB", *(f"{result['gigabytes']:.1f}" for result in results)],
     ]
-    print_table(["Robot arm", "Share of GPBoost's time", "Peak, GB"], rows)
+    print_table(["robot medium", *records.METHODS], rows)
 
 
 def scaling(jobs):
@@ -147,7 +145,13 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path, help="the folder that holds robot/ and wind/")
     parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     parser.add_argument("--cache", type=Path, default=Path(__file__).with_name("results.jsonl"))
+    parser.add_argument(
+        "--gpboost",
+        nargs="+",
+        default=["robot medium", "wt5 future"],
+        help="the tasks to run GPBoost on, at minutes each",
+    )
     arguments = parser.parse_args()
     describe_machine()
     for name in arguments.tables:
-        TABLES[name](Jobs(arguments.data, arguments.cache))
+        TABLES[name](Jobs(arguments.data, arguments.cache, arguments.gpboost))

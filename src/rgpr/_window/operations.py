@@ -115,11 +115,13 @@ def _retract(window: Window, index: Int[Array, ""]) -> Window:
     found = (index >= 0) & (index < window.size)
     index, place = jnp.where(found, index, 0), jnp.arange(window.capacity)
     to_front = jnp.where(place == 0, index, place - (place <= index))
-    status = first_fault((~found, Status.NO_SUCH_READING))
+    healthy = jnp.zeros_like(window.status)
     after = _discard_at_most(
-        changed(window, _order=window._order[to_front], status=status), found, 1
+        changed(window, _order=window._order[to_front], status=healthy), found, 1
     )
-    return changed(after, _order=jnp.where(was_applied(after.status), after._order, window._order))
+    status = first_fault((~found, Status.NO_SUCH_READING), (True, after.status))
+    order = jnp.where(was_applied(after.status), after._order, window._order)
+    return changed(after, _order=order, status=status)
 
 
 def refit(window: Window, model: Model) -> Window:

@@ -36,7 +36,7 @@ def cholesky(
     noisy = matrix + diagonal * (_JITTER * matrix + noise_variance)
     padded = jnp.where(present[:, None] & present[None, :], noisy, diagonal)
     # LAPACK wants columns first. Transposing a symmetric matrix gives it that without a copy.
-    return jax.lax.linalg.cholesky(padded.T, symmetrize_input=False)
+    return jax.lax.linalg.cholesky(jnp.asarray(padded).T, symmetrize_input=False)
 
 
 def whiten(

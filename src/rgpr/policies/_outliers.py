@@ -52,7 +52,8 @@ def judge(
 
     def set_one_aside(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         precision, outlying, log_odds = carry
-        sharpness = jnp.diagonal(precision, axis1=-2, axis2=-1) + outlying
+        diagonal = jnp.diagonal(precision, axis1=-2, axis2=-1)
+        sharpness = jnp.asarray(jnp.where(outlying, 1, diagonal))
         residual = times(precision, jnp.where(outlying, 0, error)) / sharpness
         squared = residual**2 * sharpness
         cauchy = -jnp.log(jnp.pi * spread * (1 + (residual / spread) ** 2))
