@@ -61,11 +61,12 @@ class Jobs:
         return [self.done[name] for name in names]
 
     def cross_validated(self, turbine, method):
-        first = self(f"{turbine} fold0", method)
+        """Mean scores over the folds. Only one fold of one turbine is timed."""
+        seconds = self("wt5 fold0", method)["seconds"]
         tasks = [f"{turbine} fold{fold}" for fold in range(records.FOLDS)]
         folds = self.together([{"task": task, "method": method} for task in tasks])
-        means = {name: np.mean([fold[name] for fold in folds]) for name in first}
-        return means | {"seconds": first["seconds"]}
+        means = {name: np.mean([fold[name] for fold in folds]) for name in folds[0]}
+        return means | {"seconds": seconds}
 
 
 def beside_paper(names, published, measure):
