@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -16,7 +17,10 @@ KEYS = jax.random.split(jax.random.key(0), 12)
 @functools.partial(jax.jit, static_argnames="radius")
 def scenario_of(key, fraction=0.0, ramp_steps=1, radius=None):
     options = {"fraction": fraction, "ramp_steps": ramp_steps, "radius": radius}
-    return scenarios.regime_shift(key, STEPS, shift_step=SHIFT, **options)
+    scenario = scenarios.regime_shift(key, STEPS, shift_step=SHIFT, **options)
+    return dataclasses.replace(
+        scenario, targets=scenario.targets[::7], truth=scenario.truth[:, ::7]
+    )
 
 
 @jax.jit
@@ -47,8 +51,8 @@ def test_the_map_is_the_exact_posterior_given_the_reported_fades_and_outliers():
     for t, clock in enumerate(clocks[:75]):
         batch = rgpr.Batch(scenario.stream.x[t], y[t], ~result.monitor.set_aside[t])
         rows = (rows + [row | {"clock": clock} for row in rows_of(batch)])[-90:]
-        field = rgpr.Field(result.mean[t, ::31], result.variance[t, ::31])
-        assert_field(field, Dense().predict(rows, scenario.targets[::31], clock=clock))
+        field = rgpr.Field(result.mean[t], result.variance[t])
+        assert_field(field, Dense().predict(rows, scenario.targets, clock=clock))
 
 
 @pytest.mark.parametrize(("fraction", "most"), [(1, 1.1), (0.3, 0.8), (0.1, 0.8), (0.01, 1.05)])

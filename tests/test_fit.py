@@ -10,7 +10,7 @@ import rgpr
 from rgpr import kernels, policies, scenarios
 
 
-@pytest.mark.parametrize("route", ["steps", "blocks"])
+@pytest.mark.parametrize("route", ["steps", pytest.param("blocks", marks=pytest.mark.slow)])
 def test_gradient_matches_finite_differences(route):
     stream = random_batch(np.random.default_rng(0), 37, 4, missing=0.4, noise=1e-2)
     x = jnp.where(jnp.isnan(stream.x), jnp.nan, jnp.round(stream.x * 3) / 3)  # repeated sites
@@ -57,6 +57,7 @@ def test_fit_holds_parameters_fixed_and_says_when_it_stops_short(stream):
     assert (model.kernel.variance, model.noise_variance, model.mean) == (0.5, 1e-3, 5.0)
 
 
+@pytest.mark.slow
 def test_fit_moves_a_gpjax_kernel(stream):
     kernel = pytest.importorskip("gpjax").kernels.RBF(lengthscale=2.0)
     fitted = rgpr.fit(rgpr.Model(kernel, 0.1), stream, policy=policies.Fixed(90)).kernel

@@ -27,7 +27,12 @@ def code_of(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def cases(paths):
+    slow = {"choosing", "transforms", "jason3_wind", "menke_figures", "power_loss"}
+    return [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in slow)) for p in paths]
+
+
+@pytest.mark.parametrize("page", cases(filter(code_of, PAGES)))
 def test_a_pages_code_runs(page, request):
     if page.name == "tutorial.md":
         data = request.getfixturevalue("data_dir") / "noaa_tmax_winter_1990_91.csv.gz"
@@ -73,7 +78,7 @@ EXAMPLES = {
 
 
 @pytest.mark.filterwarnings("ignore:the readings show")
-@pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("example", cases(sorted(ROOT.glob("examples/*.py"))))
 def test_an_example_runs(example, monkeypatch, capsys):
     arguments, printed = EXAMPLES[example.stem]
     monkeypatch.setattr(sys, "argv", [example.name, *arguments()])

@@ -23,9 +23,9 @@ POLICIES = {
     ("solver", "dtype", "tolerance"),
     [
         (solvers.SquareRoot(), np.float64, 1e-9),
-        (solvers.SquareRoot(), np.float32, 2e-3),
-        (solvers.ExplicitInverse(), np.float64, 1e-8),
-        (solvers.ExplicitInverse(), np.float32, 2e-2),
+        pytest.param(solvers.SquareRoot(), np.float32, 2e-3, marks=pytest.mark.slow),
+        pytest.param(solvers.ExplicitInverse(), np.float64, 1e-8, marks=pytest.mark.slow),
+        pytest.param(solvers.ExplicitInverse(), np.float32, 2e-2, marks=pytest.mark.slow),
     ],
     ids=["root-64", "root-32", "inverse-64", "inverse-32"],
 )

@@ -47,9 +47,9 @@ def no_stepping(monkeypatch):
     [
         (policies.Fixed, 43, 0.0, Dense()),
         (policies.Fixed, 30, 0.4, Dense(mean=0.3, timescale=9.0)),
-        (policies.Recent, 9, 0.5, Dense(noise=1e-3)),
+        pytest.param(policies.Recent, 9, 0.5, Dense(noise=1e-3), marks=pytest.mark.slow),
         (policies.Recent, 8, 0.1, Dense(timescale=4.0, trend="linear")),
-        (policies.Fixed, 3, 0.0, Dense()),
+        pytest.param(policies.Fixed, 3, 0.0, Dense(), marks=pytest.mark.slow),
     ],
 )
 def test_every_step_matches_a_dense_refit(route, policy, size, missing, dense, no_stepping):
@@ -80,8 +80,8 @@ def test_every_step_matches_a_dense_refit(route, policy, size, missing, dense, n
     ("policy", "route"),
     [
         (policies.Recent(8), "blocks"),
-        (policies.Fixed(40), "blocks"),
-        (policies.Misfit(20, 40), "auto"),
+        pytest.param(policies.Fixed(40), "blocks", marks=pytest.mark.slow),
+        pytest.param(policies.Misfit(20, 40), "auto", marks=pytest.mark.slow),
         (policies.Adaptive(40), "auto"),
     ],
 )
@@ -148,7 +148,7 @@ def test_a_refused_batch_is_reported_and_skipped(route):
             assert_field(rgpr.Field(run.mean[t], run.variance[t]), Dense().predict(rows, GRID))
 
 
-@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize("route", ["steps", pytest.param("blocks", marks=pytest.mark.slow)])
 def test_only_what_is_asked_for_is_saved(route):
     stream = random_batch(np.random.default_rng(3), 10, 4)
     options = {"targets": GRID, "policy": policies.Fixed(16), "route": route}
@@ -186,9 +186,16 @@ def test_a_new_policy_trims_the_window():
     assert_field(rgpr.predict(state.window), Dense().predict(rows_of(batch)[-7:], GRID))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-3)])
-def test_no_drift_in_100_000_steps(dtype, tolerance):
-    scenario = jax.jit(lambda key: scenarios.regime_shift(key, 100_000).stream)(jax.random.key(1))
+@pytest.mark.parametrize(
+    ("steps", "dtype", "tolerance"),
+    [
+        (10_000, np.float32, 2e-3),
+        pytest.param(100_000, np.float32, 2e-3, marks=pytest.mark.slow),
+        pytest.param(100_000, np.float64, 1e-10, marks=pytest.mark.slow),
+    ],
+)
+def test_no_drift(steps, dtype, tolerance):
+    scenario = jax.jit(lambda key: scenarios.regime_shift(key, steps).stream)(jax.random.key(1))
     stream = jax.tree.map(lambda leaf: leaf.astype(dtype), scenario)
     options = {"policy": policies.Fixed(90), "route": "steps", "save": ["mean", "variance"]}
     run = jax.jit(
@@ -196,7 +203,7 @@ def test_no_drift_in_100_000_steps(dtype, tolerance):
         compiler_options={"xla_backend_optimization_level": 2},
     )(stream)
     assert run.mean.dtype == dtype and not run.status.any() and run.variance.min() >= 0
-    for t in range(99_999, 100, -4999):
+    for t in range(steps - 1, 100, 1 - steps // 20):
         rows = sum((rows_of(part(stream, s)) for s in range(t - 8, t + 1)), [])
         assert_field(
             part(rgpr.Field(run.mean, run.variance), t), Dense().predict(rows, GRID), tolerance
