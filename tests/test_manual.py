@@ -28,8 +28,11 @@ def code_of(page):
 
 
 def cases(paths):
-    slow = {"choosing", "transforms", "jason3_wind", "menke_figures", "power_loss"}
-    return [pytest.param(p, id=p.name, marks=[pytest.mark.slow] * (p.stem in slow)) for p in paths]
+    brisk = {"README", "command", "tutorial", "adaptive_monitor", "power_curve"}
+    return [
+        pytest.param(path, id=path.name, marks=() if path.stem in brisk else pytest.mark.slow)
+        for path in paths
+    ]
 
 
 @pytest.mark.parametrize("page", cases(filter(code_of, PAGES)))

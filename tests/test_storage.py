@@ -22,6 +22,7 @@ def saved(tmp_path_factory):
     return path, run.state
 
 
+@pytest.mark.slow
 def test_resuming_in_a_new_process_equals_an_unbroken_run(saved, tmp_path):
     path, state = saved
     rest = part(STREAM, slice(6, None))

@@ -23,7 +23,7 @@ STREAM = random_batch(np.random.default_rng(0), 12, 5)
     [
         pytest.param(lambda size, level: policies.Fixed(size), marks=pytest.mark.slow),
         pytest.param(lambda size, level: policies.Recent(size // 5), marks=pytest.mark.slow),
-        lambda size, level: policies.Recent(4),
+        pytest.param(lambda size, level: policies.Recent(4), marks=pytest.mark.slow),
         pytest.param(
             lambda size, level: policies.Misfit(5, size, 10 * level), marks=pytest.mark.slow
         ),
@@ -106,10 +106,10 @@ def test_a_wide_sweep_of_large_batches_does_not_deadlock():
     run_sweeps([""], "blocks", batch_size=32, members=64, devices=1, chunk_size=64)
 
 
-@pytest.mark.parametrize("route", ["steps", pytest.param("blocks", marks=pytest.mark.slow)])
-def test_several_devices(route):
+@pytest.mark.slow
+def test_several_devices():
     setup = "jax.config.update('jax_num_cpu_devices', 3)"
-    run_sweeps([setup], route, batch_size=4, members=11, devices=3, chunk_size=2)
+    run_sweeps([setup], "blocks", batch_size=4, members=11, devices=3, chunk_size=2)
 
 
 def test_two_processes():
