@@ -7,7 +7,7 @@ SOURCE = Path(__file__).parents[1] / "src" / "rgpr"
 
 # A part may import its own layer and those before it.
 LAYERS = [
-    {"_checks", "_field", "_linalg", "_status", "_tracing"},
+    {"_checks", "_field", "_linalg", "_numerics", "_status", "_tracing"},
     {"kernels"},
     {"_archive", "_batch", "_model"},
     {"approx"},

@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.signal import lfilter
+from threadpoolctl import ThreadpoolController
 
 from rgpr import approx
 
@@ -132,3 +133,20 @@ def test_thinning_rescues_the_future_of_turbine_5(data_dir):
     )
     assert approx.rmse(thinned, y[known:]) <= 8.40 < 10 < approx.rmse(plain, y[known:])
     assert 0.92 <= approx.coverage(thinned, y[known:]) <= 0.97
+
+
+def test_blas_has_one_thread_during_a_fit_and_its_own_number_afterwards():
+    def threads():
+        return {pool["num_threads"] for pool in blas.info()}
+
+    class Watched(approx.Vecchia):
+        def learn(self, *arguments):
+            during.append(threads())
+            return super().learn(*arguments)
+
+    blas, during = ThreadpoolController().select(user_api="blas"), []
+    with blas.limit(limits=2):
+        before = threads()
+        approx.fit(Watched(), X[:5], Y[:5])
+        assert threads() == before
+    assert 1 in during[0]

@@ -4,11 +4,11 @@ import warnings
 from typing import Any, Literal, get_args
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from rgpr._field import Field
+from rgpr._numerics import numerics
 from rgpr.approx import _data, _neighbours
 from rgpr.approx._data import Clock, Scaling
 from rgpr.approx._estimate import Estimate
@@ -109,7 +109,7 @@ def fit(
     inputs, output = Scaling.of("x", x), Scaling.of("y", y[:, None])
     standard_x, standard_y = inputs(x), output(y[:, None])[:, 0]
 
-    with jax.enable_x64(True):
+    with numerics():
         with stage("Fitting f", progress):
             posterior = method.learn(standard_x, standard_y, thinned_blocks(len(y), blocks), rng)
         estimate = Estimate(posterior, None)
@@ -177,7 +177,7 @@ def predict(
     mean = variance = np.zeros(0)
     if len(x):
         points = fitted._inputs(x)
-        with jax.enable_x64(True), stage("Predicting", progress):
+        with numerics(), stage("Predicting", progress):
             moments = fitted._estimate.predict(points, _neighbours.nothing_withheld(len(x)))
             if fitted._term is not None and times is not None:
                 moments = fitted._term.add_to(moments, fitted._estimate, points, times)

@@ -5,11 +5,11 @@ import dataclasses
 import os
 from pathlib import Path
 
+from rgpr._numerics import numerics
 from rgpr.tables import _checkpoint, _csv, _netcdf, _report
 from rgpr.tables._figure import FIGURE_SUFFIXES, MAX_FRAMES, Album
 from rgpr.tables._job import Job
 from rgpr.tables._limits import check_disk
-from rgpr.tables._mapping import numerics
 from rgpr.tables._options import Columns, Options
 from rgpr.tables._read import read_sites, read_table
 

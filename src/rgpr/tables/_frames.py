@@ -6,11 +6,11 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
+from rgpr._numerics import numerics
 from rgpr.tables import _report
 from rgpr.tables._cleaning import clean, clean_sites
 from rgpr.tables._dataset import to_dataset, with_dates
 from rgpr.tables._job import Job
-from rgpr.tables._mapping import numerics
 from rgpr.tables._options import Options, name_columns, reject_unknown, select
 
 

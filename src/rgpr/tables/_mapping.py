@@ -1,14 +1,11 @@
 """Feeding readings through the window, and reading off a map."""
 
-import contextlib
 import dataclasses
 import functools
-from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import threadpoolctl
 from jaxtyping import Array, Bool, Float
 
 import rgpr
@@ -30,13 +27,6 @@ class Progress:
     score: Score
     alarms: tuple[float, ...] = ()
     outliers: int = 0
-
-
-@contextlib.contextmanager
-def numerics() -> Iterator[None]:
-    """Work in float64, and keep LAPACK's threads from competing with XLA's."""
-    with jax.enable_x64(True), threadpoolctl.threadpool_limits(1, "blas"):
-        yield
 
 
 def begin(plan: Plan, parameters: Parameters, settings: Settings) -> Progress:
