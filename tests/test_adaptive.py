@@ -83,6 +83,7 @@ def test_outliers_are_set_aside_without_an_alarm():
     assert errors[0] < 1.15 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_lasting_change_at_one_site_is_accepted():
     rng, sites = np.random.default_rng(1), GRID[:10]
     y = 0.01 * rng.normal(size=(40, 10))
@@ -108,6 +109,7 @@ def test_a_wrong_noise_variance_is_reported_and_neither_raises_nor_hides_alarms(
     assert np.mean(scales) == pytest.approx(1 / misstatement, rel=0.2)
 
 
+@pytest.mark.slow
 def test_single_readings_of_two_outputs_add_up_to_an_alarm_and_a_warning_in_float32():
     stream = random_batch(np.random.default_rng(2), 700, 1, noise=3e-4, outputs=2)
     y = stream.y.at[600:].add(0.07).at[::7, :, 1].set(np.nan)

@@ -45,6 +45,7 @@ def test_fit_recovers_the_parameters_from_a_poor_start(stream, start):
     assert model.mean == pytest.approx(5, abs=0.7)
 
 
+@pytest.mark.slow
 def test_fit_holds_parameters_fixed_and_says_when_it_stops_short(stream):
     with pytest.warns(rgpr.ConvergenceWarning, match="lengthscale"):
         model = rgpr.fit(

@@ -28,7 +28,7 @@ def code_of(page):
 
 
 def cases(paths):
-    brisk = {"README", "command", "tutorial", "adaptive_monitor", "power_curve"}
+    brisk = {"README", "tutorial", "power_curve"}
     return [
         pytest.param(path, id=path.name, marks=() if path.stem in brisk else pytest.mark.slow)
         for path in paths
@@ -89,6 +89,7 @@ def test_an_example_runs(example, monkeypatch, capsys):
     assert re.search(printed, capsys.readouterr().out)
 
 
+@pytest.mark.slow
 def test_the_demo_ranks_the_three_windows():
     printed = CliRunner().invoke(app, ["demo"], catch_exceptions=False).output
     fixed, misfit, adaptive = map(float, re.findall(r"^\w+\(.* ([\d.]+)$", printed, re.M))

@@ -32,6 +32,7 @@ def test_a_loss_raises_an_alarm_and_changes_no_earlier_forecast(fitted):
     assert 600 < np.flatnonzero(faulty.alarm)[0] < 950
 
 
+@pytest.mark.slow
 def test_resuming_equals_one_scan_and_missing_readings_are_forecast(fitted):
     y = np.where(TIME % 7 == 0, np.nan, Y - 0.4 * (TIME >= 1790))
     first = forecast(fitted, y, slice(1200, 1800))

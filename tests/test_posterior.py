@@ -23,6 +23,7 @@ def gappy(request):
     return window, [rows_of(window.readings, output) for output in range(2)]
 
 
+@pytest.mark.slow
 def test_each_output_is_its_own_gp_at_any_time(gappy):
     window, outputs = gappy
     for points in (None, GRID):
@@ -96,6 +97,7 @@ def test_ordinary_kriging_matches_pykrige():
     assert_field(rgpr.predict(window, noise=True), peer.execute("points", *GRID.T))
 
 
+@pytest.mark.slow
 def test_gaps_in_one_output_in_float32():
     batch = random_batch(np.random.default_rng(7), 90, outputs=2)
     batch = rgpr.Batch(batch.x, batch.y.at[::7, 1].set(np.nan))

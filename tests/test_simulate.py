@@ -79,7 +79,7 @@ def test_every_step_matches_a_dense_refit(route, policy, size, missing, dense, n
 @pytest.mark.parametrize(
     ("policy", "route"),
     [
-        (policies.Recent(8), "blocks"),
+        pytest.param(policies.Recent(8), "blocks", marks=pytest.mark.slow),
         pytest.param(policies.Fixed(40), "blocks", marks=pytest.mark.slow),
         pytest.param(policies.Misfit(20, 40), "auto", marks=pytest.mark.slow),
         (policies.Adaptive(40), "auto"),
@@ -148,7 +148,8 @@ def test_a_refused_batch_is_reported_and_skipped(route):
             assert_field(rgpr.Field(run.mean[t], run.variance[t]), Dense().predict(rows, GRID))
 
 
-@pytest.mark.parametrize("route", ["steps", pytest.param("blocks", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.slow
 def test_only_what_is_asked_for_is_saved(route):
     stream = random_batch(np.random.default_rng(3), 10, 4)
     options = {"targets": GRID, "policy": policies.Fixed(16), "route": route}
@@ -171,6 +172,7 @@ def test_an_empty_stream_leaves_the_prior(shape, policy):
     assert_field(rgpr.predict(run.state.window), Dense().predict([], GRID))
 
 
+@pytest.mark.slow
 def test_recent_copes_with_batches_of_changing_size():
     rng, batches = np.random.default_rng(4), []
     state = rgpr.start(rgpr.init(Dense().model, 12, GRID), policies.Recent(2))
@@ -188,12 +190,9 @@ def test_a_new_policy_trims_the_window():
 
 @pytest.mark.parametrize(
     ("steps", "dtype", "tolerance"),
-    [
-        (10_000, np.float32, 2e-3),
-        pytest.param(100_000, np.float32, 2e-3, marks=pytest.mark.slow),
-        pytest.param(100_000, np.float64, 1e-10, marks=pytest.mark.slow),
-    ],
+    [(100_000, np.float32, 2e-3), (100_000, np.float64, 1e-10)],
 )
+@pytest.mark.slow
 def test_no_drift(steps, dtype, tolerance):
     scenario = jax.jit(lambda key: scenarios.regime_shift(key, steps).stream)(jax.random.key(1))
     stream = jax.tree.map(lambda leaf: leaf.astype(dtype), scenario)
@@ -210,6 +209,7 @@ def test_no_drift(steps, dtype, tolerance):
         )
 
 
+@pytest.mark.slow
 def test_figure_1_over_many_seeds():
     def misfits(key):
         scenario = scenarios.regime_shift(key)

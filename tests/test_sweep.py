@@ -112,6 +112,7 @@ def test_several_devices():
     run_sweeps([setup], "blocks", batch_size=4, members=11, devices=3, chunk_size=2)
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -167,6 +167,7 @@ def test_refit_puts_new_parameters_into_a_live_window():
     assert_field(rgpr.predict(kept), new.predict(rows_of(first), GRID))
 
 
+@pytest.mark.slow
 def test_a_mean_function_can_be_carried_through_a_scan():
     stream = random_batch(np.random.default_rng(5), 3, 8)
     model = rgpr.Model(Dense().model.kernel, 1e-4, mean=lambda x: 2 * x[0])
@@ -234,6 +235,7 @@ assert not {"pandas", "xarray", "matplotlib"} & set(sys.modules)
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 2e-3)])
+@pytest.mark.slow
 def test_a_large_window_of_repeated_sites(dtype, tolerance):
     stream = random_batch(np.random.default_rng(6), 45, 10)
     x, y = (np.repeat(column, 3, axis=1) for column in (stream.x, stream.y))

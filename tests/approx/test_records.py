@@ -40,6 +40,7 @@ def test_g_lowers_the_error_and_intervals_are_calibrated(method):
 
 
 @pytest.mark.parametrize(("temporal", "thinning"), [("local", 3), ("input", 1)])
+@pytest.mark.slow
 def test_the_papers_other_uses_of_time(temporal, thinning):
     prediction, alone = (
         held_out(METHODS[0], temporal=t, thinning=thinning) for t in (temporal, "none")
@@ -48,6 +49,7 @@ def test_the_papers_other_uses_of_time(temporal, thinning):
 
 
 @every_method
+@pytest.mark.slow
 def test_units_row_order_dates_and_constant_columns_change_nothing(method):
     x = np.c_[X * [1e6, 1e-3] + [4e6, 1], np.full(900, 7.0)]
     dates = np.datetime64("2024-01-01") + TIME * np.timedelta64(10, "m")
@@ -80,6 +82,7 @@ def test_repeated_rows_gaps_nan_readings_and_a_saved_copy(method, tmp_path):
     assert np.all(again.variance < prediction.variance)
 
 
+@pytest.mark.slow
 def test_the_key_decides_and_jax_precision_does_not(capsys):
     def mean(seed, **options):
         return held_out(approx.TwinGP(), key=jax.random.key(seed), **options).mean

@@ -118,6 +118,7 @@ def test_termination_leaves_the_earlier_files_as_they_were(stations, out, monkey
     assert files() == before
 
 
+@pytest.mark.slow
 def test_awkward_names_stay_text_in_every_output(stations):
     first, second = "=1+1", r"T/°C $\oops$"
     frame = stations[:36].assign(**{first: stations.temp, second: -stations.temp})

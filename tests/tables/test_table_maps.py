@@ -73,6 +73,7 @@ def test_maps_and_scores_equal_dense_kriging_of_the_window():
     assert maps.attrs["forecast_coverage"][0] == np.mean(error**2 < 1.96**2 * (variance + 0.25))
 
 
+@pytest.mark.slow
 def test_the_fit_is_near_the_exact_maximum_likelihood_and_a_shift_raises_an_alarm():
     places = np.tile(np.random.default_rng(2).uniform(0, 12, (40, 2)), (14, 1))
     frame = simulated(np.repeat(np.arange(14), 40), places)
@@ -110,6 +111,7 @@ def test_a_map_uses_no_later_reading(stations):
     assert (others[-1] - maps[-1]).mean() > 2
 
 
+@pytest.mark.slow
 def test_one_reading_gives_a_map_of_its_value(stations):
     maps = tables.run(stations[:1], **NAMES, policy="fixed")
     np.testing.assert_allclose(maps["mean"], stations.temp[0])
