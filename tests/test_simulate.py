@@ -188,13 +188,10 @@ def test_a_new_policy_trims_the_window():
     assert_field(rgpr.predict(state.window), Dense().predict(rows_of(batch)[-7:], GRID))
 
 
-@pytest.mark.parametrize(
-    ("steps", "dtype", "tolerance"),
-    [(100_000, np.float32, 2e-3), (100_000, np.float64, 1e-10)],
-)
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-10), (np.float32, 2e-3)])
 @pytest.mark.slow
-def test_no_drift(steps, dtype, tolerance):
-    scenario = jax.jit(lambda key: scenarios.regime_shift(key, steps).stream)(jax.random.key(1))
+def test_no_drift_in_100_000_steps(dtype, tolerance):
+    scenario = jax.jit(lambda key: scenarios.regime_shift(key, 100_000).stream)(jax.random.key(1))
     stream = jax.tree.map(lambda leaf: leaf.astype(dtype), scenario)
     options = {"policy": policies.Fixed(90), "route": "steps", "save": ["mean", "variance"]}
     run = jax.jit(
@@ -202,7 +199,7 @@ def test_no_drift(steps, dtype, tolerance):
         compiler_options={"xla_backend_optimization_level": 2},
     )(stream)
     assert run.mean.dtype == dtype and not run.status.any() and run.variance.min() >= 0
-    for t in range(steps - 1, 100, 1 - steps // 20):
+    for t in range(99_999, 100, -4999):
         rows = sum((rows_of(part(stream, s)) for s in range(t - 8, t + 1)), [])
         assert_field(
             part(rgpr.Field(run.mean, run.variance), t), Dense().predict(rows, GRID), tolerance

@@ -79,7 +79,7 @@ scenario = rgpr.scenarios.regime_shift(jax.random.key(0), 8, {batch_size})
 
 def score(lengthscale):
     model = rgpr.Model(rgpr.kernels.Matern32(1.0, lengthscale), 1e-2)
-    run = rgpr.simulate(model, scenario.stream, policy=rgpr.policies.Recent(4), route={route!r})
+    run = rgpr.simulate(model, scenario.stream, policy=rgpr.policies.Recent(4), route="blocks")
     return run.log_score.sum()
 
 lengthscales = np.linspace(0.1, 1, {members})
@@ -89,10 +89,10 @@ np.testing.assert_allclose(swept, jax.lax.map(score, lengthscales))
 """
 
 
-def run_sweeps(setups, route="steps", **settings):
+def run_sweeps(setups, **settings):
     # Without LAPACK's own threads a deadlock in XLA's pool cannot be mistaken for slowness.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
-    scripts = [SWEEP.format(setup=setup, route=route, **settings) for setup in setups]
+    scripts = [SWEEP.format(setup=setup, **settings) for setup in setups]
     processes = [subprocess.Popen([sys.executable, "-c", s], env=environment) for s in scripts]
     try:
         assert [process.wait(timeout=240) for process in processes] == [0] * len(processes)
@@ -103,13 +103,13 @@ def run_sweeps(setups, route="steps", **settings):
 
 @pytest.mark.quick
 def test_a_wide_sweep_of_large_batches_does_not_deadlock():
-    run_sweeps([""], "blocks", batch_size=32, members=64, devices=1, chunk_size=64)
+    run_sweeps([""], batch_size=32, members=64, devices=1, chunk_size=64)
 
 
 @pytest.mark.slow
 def test_several_devices():
     setup = "jax.config.update('jax_num_cpu_devices', 3)"
-    run_sweeps([setup], "blocks", batch_size=4, members=11, devices=3, chunk_size=2)
+    run_sweeps([setup], batch_size=4, members=11, devices=3, chunk_size=2)
 
 
 @pytest.mark.slow
