@@ -21,7 +21,7 @@ from harness import (
 from refits import BATCH, GRID
 
 import rgpr
-from rgpr._run.block_size import choose_blocks, operations
+from rgpr._run.blocks.size import choose_blocks, operations
 
 
 def maps(model, stream, size, route="auto"):

@@ -7,18 +7,19 @@ SOURCE = Path(__file__).parents[1] / "src" / "rgpr"
 
 # A part may import its own layer and those before it.
 LAYERS = [
-    {"_checks", "_field", "_linalg", "_numerics", "_status", "_tracing"},
-    {"kernels"},
-    {"_archive", "_batch", "_model"},
-    {"approx"},
+    {"_support", "kernels"},
+    {"transforms"},
+    {"_model"},
     {"scenarios", "solvers"},
-    {"_window"},
+    {"_window", "_network", "_atlas"},
     {"policies"},
     {"_run"},
-    {"_fit", "_parameters", "_storage"},
+    {"_fit"},
     {"__init__"},
-    {"online", "plots", "tables"},
-    {"__main__", "_cli", "_demo"},
+    {"approx"},
+    {"online", "plots"},
+    {"tables"},
+    {"__main__", "_cli"},
 ]
 LAYER_OF = {part: depth for depth, parts in enumerate(LAYERS) for part in parts}
 

@@ -1,15 +1,16 @@
 """Gaussian-process regression on data that arrive over time."""
 
 from rgpr import kernels, policies, scenarios, solvers
-from rgpr._batch import Batch
-from rgpr._field import Field
-from rgpr._fit import ConvergenceWarning, fit
-from rgpr._model import Model
+from rgpr._fit.forecasts import ConvergenceWarning, fit
+from rgpr._model.batch import Batch
+from rgpr._model.field import Field
+from rgpr._model.model import Model
 from rgpr._run.simulate import Run, simulate
 from rgpr._run.step import Report, State, start, step
+from rgpr._run.storage import load, save
 from rgpr._run.sweep import sweep
-from rgpr._status import Status
-from rgpr._storage import load, save
+from rgpr._support import archive as _archive  # noqa: F401 (the released tests name it)
+from rgpr._support.status import Status
 from rgpr._window.diagnostics import leave_one_out, log_marginal_likelihood
 from rgpr._window.operations import append, discard, refit, retract
 from rgpr._window.posterior import covariance, predict, sample

@@ -6,6 +6,8 @@ import sys
 def main() -> None:
     try:
         from rgpr._cli import app
+
+        app(prog_name="rgpr")
     except ModuleNotFoundError as error:
         if (error.name or "rgpr").startswith("rgpr"):
             raise
@@ -13,7 +15,6 @@ def main() -> None:
             f"The rgpr command needs {error.name}, from the extra rgpr[cli]. "
             "In a clone of rgpr, run: pip install '.[cli]'"
         )
-    app(prog_name="rgpr")
 
 
 if __name__ == "__main__":

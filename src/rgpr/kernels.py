@@ -5,26 +5,30 @@ with `+` and `*`, with each other and with kernels from other libraries.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from rgpr._checks import positive
+from rgpr._support.checks import as_float, positive
 
 __all__ = [
+    "Component",
     "Kernel",
     "LonLat",
     "Matern12",
     "Matern32",
     "Matern52",
+    "Nugget",
     "Periodic",
     "Product",
     "RationalQuadratic",
     "SquaredExponential",
+    "Stretched",
     "Sum",
     "matrix",
 ]
@@ -164,6 +168,93 @@ class Periodic(Kernel):
         phase = jnp.pi * (x - y) / _per_dimension("period", self.period, x)
         scaled = jnp.sin(phase) / _per_dimension("lengthscale", self.lengthscale, x)
         return self.variance * jnp.exp(-2 * jnp.sum(scaled**2))
+
+
+class Nugget(Kernel):
+    """`variance` where two points are the same, and else zero: a place's own offset.
+
+    Unlike noise, it is shared by all the readings made at one place.
+    """
+
+    variance: Float[Array, ""]
+
+    def __init__(self, variance: Any = 1.0):
+        self.variance = positive("variance", variance)
+
+    def __call__(self, x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Float[Array, ""]:
+        return jnp.where(same_place(jnp.asarray(x), jnp.asarray(y)), self.variance, 0)
+
+
+def same_place(x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Bool[Array, ""]:
+    """Equal but for rounding, as 185° and −175° are once they are points in space."""
+    gap = sum((x[i] - y[i]) ** 2 for i in range(len(x)))
+    size = sum(x[i] ** 2 + y[i] ** 2 for i in range(len(x)))
+    return jnp.asarray(gap <= (8 * jnp.finfo(jnp.result_type(x, y, float)).eps) ** 2 * size)
+
+
+class Stretched(Kernel):
+    """`kernel`, reaching `ratio` times as far along one direction as across it.
+
+    Args:
+        kernel: Its lengthscale becomes the geometric mean of the two reaches.
+        ratio: The reach along the direction, over the reach across it.
+        angle: The direction, in radians anticlockwise from the first axis, or from east.
+        centre: Inside `LonLat`, the (longitude, latitude) at which the direction is taken.
+    """
+
+    kernel: KernelLike
+    ratio: Float[Array, ""]
+    angle: Float[Array, ""]
+    centre: tuple[float, float] | None = eqx.field(static=True)
+
+    def __init__(self, kernel: KernelLike, ratio: Any = 1.0, angle: Any = 0.0, centre: Any = None):
+        self.kernel, self.ratio = kernel, positive("ratio", ratio)
+        self.angle = as_float("angle", angle)
+        self.centre = None if centre is None else (float(centre[0]), float(centre[1]))
+
+    def __call__(self, x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Float[Array, ""]:
+        return self.kernel(self._moved(jnp.asarray(x)), self._moved(jnp.asarray(y)))
+
+    def _moved(self, point: Float[Array, " dim"]) -> Float[Array, " dim"]:
+        if point.shape != ((2,) if self.centre is None else (3,)):
+            raise ValueError(
+                "Stretched takes points in a plane, or goes inside LonLat with a centre; "
+                f"got shape {point.shape} and centre={self.centre}"
+            )
+        axes = list(point)
+        if self.centre is not None:
+            axes = [sum(w * axis for w, axis in zip(row, axes, strict=True)) for row in self._frame]
+        cos, sin, root = jnp.cos(self.angle), jnp.sin(self.angle), jnp.sqrt(self.ratio)
+        along, across = cos * axes[0] + sin * axes[1], cos * axes[1] - sin * axes[0]
+        return jnp.stack([along / root, across * root, *axes[2:]])
+
+    @property
+    def _frame(self) -> list[list[float]]:
+        """East, north and up at the centre."""
+        lon, lat = map(math.radians, self.centre or (0, 0))
+        outward = [math.cos(lon), math.sin(lon)]
+        return [
+            [-math.sin(lon), math.cos(lon), 0.0],
+            [*(-math.sin(lat) * part for part in outward), math.cos(lat)],
+            [*(math.cos(lat) * part for part in outward), math.sin(lat)],
+        ]
+
+
+class Component(Kernel):
+    """A part of the field with its own memory: `kernel(x, y) · exp(−|Δtime| / timescale)`.
+
+    Add components to make a model's kernel. A term of that sum which is no `Component` does not
+    change with time. The model's own `timescale`, if it has one, applies to every term as well.
+    """
+
+    kernel: KernelLike
+    timescale: Float[Array, ""]
+
+    def __init__(self, kernel: KernelLike, timescale: Any):
+        self.kernel, self.timescale = kernel, positive("timescale", timescale)
+
+    def __call__(self, x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Float[Array, ""]:
+        return self.kernel(x, y)
 
 
 class _Pair(Kernel):

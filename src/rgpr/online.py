@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 import rgpr
 from rgpr import approx
-from rgpr._checks import positive, whole_number
-from rgpr._field import Field
-from rgpr._tracing import compiled
-from rgpr.approx._residuals import latest_residuals, new_residuals, shared_term
+from rgpr._model.field import Field
+from rgpr._support.checks import positive, whole_number
+from rgpr._support.tracing import compiled
+from rgpr.approx._fitted.residuals import latest_residuals, new_residuals, shared_term
 
 __all__ = ["Forecast", "forecast"]
 

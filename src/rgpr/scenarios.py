@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rgpr._batch import Batch
-from rgpr._model import Model
+from rgpr._model.batch import Batch
+from rgpr._model.model import Model
 from rgpr.kernels import SquaredExponential
 
 __all__ = ["Scenario", "regime_shift", "steady_field"]

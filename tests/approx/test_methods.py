@@ -8,13 +8,13 @@ from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 
 from rgpr import approx, kernels
-from rgpr.approx import _neighbours
-from rgpr.approx._conditionals import score_conditionals
-from rgpr.approx._dense import score_blocks
-from rgpr.approx._localgp import greedy_design
-from rgpr.approx._parameters import Parameters, radial_kernel
-from rgpr.approx._twinning import twin
-from rgpr.approx._vecchia import conditioning_sets
+from rgpr.approx._methods.localgp import greedy_design
+from rgpr.approx._methods.twinning import twin
+from rgpr.approx._methods.vecchia import conditioning_sets
+from rgpr.approx._numerics import neighbours as _neighbours
+from rgpr.approx._numerics.conditionals import score_conditionals
+from rgpr.approx._numerics.dense import score_blocks
+from rgpr.approx._numerics.parameters import Parameters, radial_kernel
 
 RANDOM = np.random.default_rng(0)
 X, POINTS = RANDOM.random((60, 2)) * [1, 30], RANDOM.random((9, 2)) * [1, 30]

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from statsmodels.tsa.stattools import pacf
 
 from rgpr import approx
-from rgpr.approx._thinning import partial_autocorrelation
+from rgpr.approx._data.thinning import partial_autocorrelation
 
 
 @settings(max_examples=20)

@@ -9,8 +9,8 @@ from typing import Annotated
 
 import typer
 
-from rgpr._cli._errors import plain_errors
-from rgpr._cli._run import run
+from rgpr._cli.errors import plain_errors
+from rgpr._cli.run import run
 
 app = typer.Typer(
     add_completion=False,
@@ -48,7 +48,7 @@ def demo(
     out: Annotated[Path, typer.Option(help="Where to save the picture.")] = Path("rgpr-demo.png"),
 ) -> None:
     """Follow a field through a sudden shift, and draw how each window recovers."""
-    from rgpr import _demo
+    from rgpr._cli import demonstration
 
     with plain_errors():
-        _demo.demo(out)
+        demonstration.demo(out)

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rgpr._batch import Batch
-from rgpr._checks import as_float, is_traced
-from rgpr._model import Model
-from rgpr._run.block_size import Blocks, choose_blocks
-from rgpr._run.blocking import run_blocks
+from rgpr._model.batch import Batch
+from rgpr._model.model import Model
+from rgpr._run.blocks.route import run_blocks
+from rgpr._run.blocks.size import Blocks, choose_blocks
 from rgpr._run.step import Report, State, advance, as_lead, check_policy, in_charge
 from rgpr._run.stepping import run_steps
-from rgpr._status import Status
-from rgpr._tracing import compiled, when
+from rgpr._support.checks import as_float, is_traced
+from rgpr._support.status import Status
+from rgpr._support.tracing import compiled, when
 from rgpr._window.operations import check_batch, check_rank
 from rgpr._window.state import changed, init, precision_of, rebuilt
-from rgpr.policies._adaptive import AdaptiveMemory
+from rgpr.policies._adaptive.policy import AdaptiveMemory
 from rgpr.policies._base import Policy
 from rgpr.policies._scheduled import Scheduled
 from rgpr.solvers import SquareRoot

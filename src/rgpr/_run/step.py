@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._batch import Batch
-from rgpr._checks import is_traced
-from rgpr._field import Field
-from rgpr._status import Status, first_fault, was_applied
-from rgpr._tracing import compiled, select
+from rgpr._model.batch import Batch
+from rgpr._model.field import Field
+from rgpr._support.checks import is_traced
+from rgpr._support.status import Status, first_fault, was_applied
+from rgpr._support.tracing import compiled, select
 from rgpr._window.diagnostics import InSample, in_sample
 from rgpr._window.operations import check_batch, discard
 from rgpr._window.outputs import Outputs, with_outputs

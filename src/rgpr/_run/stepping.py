@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpr._batch import Batch
+from rgpr._model.batch import Batch
 from rgpr._run.step import Report, State, advance
-from rgpr._tracing import regroup, take
+from rgpr._support.tracing import regroup, take
 from rgpr._window.state import changed
 
 _SHORT = 32

@@ -9,7 +9,7 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from rgpr._checks import is_traced, whole_number
+from rgpr._support.checks import is_traced, whole_number
 
 _MEMBERS = "members"
 

@@ -6,8 +6,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._field import Field
-from rgpr._linalg import (
+from rgpr._model.field import Field
+from rgpr._support.linalg import (
     cholesky,
     column_squares,
     half_log_determinant,
@@ -15,7 +15,7 @@ from rgpr._linalg import (
     invert_lower,
     solve_lower,
 )
-from rgpr._tracing import compiled
+from rgpr._support.tracing import compiled
 from rgpr._window import trend
 from rgpr._window.state import Window
 from rgpr._window.trend import Trend

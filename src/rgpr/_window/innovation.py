@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._field import Field
-from rgpr._linalg import cholesky, half_log_determinant, identity_outside, solve_lower
-from rgpr._model import Model
+from rgpr._model.field import Field
+from rgpr._model.model import Model
+from rgpr._support.linalg import cholesky, half_log_determinant, identity_outside, solve_lower
 from rgpr._window.rows import Rows
 from rgpr._window.trend import Trend
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from rgpr._batch import Batch
-from rgpr._checks import is_traced, whole_number
-from rgpr._model import Model, check_shapes, with_precision
-from rgpr._status import Status, first_fault, was_applied
-from rgpr._tracing import compiled, select, take, with_bound
+from rgpr._model.batch import Batch
+from rgpr._model.model import Model, check_shapes, with_precision
+from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.status import Status, first_fault, was_applied
+from rgpr._support.tracing import compiled, select, take, with_bound
 from rgpr._window.rows import Arrival, screen
 from rgpr._window.state import Window, changed, rebuilt
 from rgpr._window.update import Decision, commit, examine

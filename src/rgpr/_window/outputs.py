@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpr._tracing import with_bound
+from rgpr._support.tracing import with_bound
 from rgpr._window import trend
 from rgpr._window.state import Window, system_of
 from rgpr._window.trend import Trend

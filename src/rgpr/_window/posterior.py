@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from rgpr._batch import as_time
-from rgpr._checks import whole_number
-from rgpr._field import Field
-from rgpr._linalg import cholesky, column_squares, identity_outside, solve_lower
-from rgpr._model import Model, prior_mean, prior_variance, spatial_covariance
-from rgpr._tracing import compiled, regroup, when
+from rgpr._model.batch import as_time
+from rgpr._model.field import Field
+from rgpr._model.model import Model, prior_mean, prior_variance, spatial_covariance
+from rgpr._support.checks import whole_number
+from rgpr._support.linalg import cholesky, column_squares, identity_outside, solve_lower
+from rgpr._support.tracing import compiled, regroup, when
 from rgpr._window import trend
 from rgpr._window.outputs import Outputs, with_outputs
 from rgpr._window.state import Window, as_points, system_of

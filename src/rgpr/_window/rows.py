@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from rgpr._batch import Batch
-from rgpr._model import Model, prior_mean, spatial_covariance
-from rgpr._status import Status, first_fault
+from rgpr._model.batch import Batch
+from rgpr._model.model import Model, prior_mean, spatial_covariance
+from rgpr._support.status import Status, first_fault
 
 
 class Rows(eqx.Module):

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._batch import Batch
-from rgpr._checks import as_float, is_traced, whole_number
-from rgpr._linalg import cholesky, column_squares, invert_lower, solve_lower
-from rgpr._model import Model, check_shapes, is_valid, spatial_covariance, with_precision
-from rgpr._status import Status, first_fault
-from rgpr._tracing import compiled, take
+from rgpr._model.batch import Batch
+from rgpr._model.model import Model, check_shapes, is_valid, spatial_covariance, with_precision
+from rgpr._support.checks import as_float, is_traced, whole_number
+from rgpr._support.linalg import cholesky, column_squares, invert_lower, solve_lower
+from rgpr._support.status import Status, first_fault
+from rgpr._support.tracing import compiled, take
 from rgpr._window import trend
 from rgpr._window.rows import Rows, empty_rows, noisy_covariance
 from rgpr._window.targets import Targets

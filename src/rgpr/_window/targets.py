@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._linalg import column_squares
-from rgpr._model import Model, spatial_covariance
-from rgpr._tracing import after
+from rgpr._model.model import Model, spatial_covariance
+from rgpr._support.linalg import column_squares
+from rgpr._support.tracing import after
 
 # The explained variance is a running sum. Each update recomputes a few targets' exactly, enough to
 # visit all in this many updates, so that rounding cannot pile up.

@@ -8,8 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._linalg import cholesky, invert_lower
-from rgpr._model import Model
+from rgpr._model.model import Model
+from rgpr._support.linalg import cholesky, invert_lower
 from rgpr._window.rows import Rows
 
 

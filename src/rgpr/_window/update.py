@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from rgpr._linalg import cholesky, identity_outside, invert_lower
-from rgpr._status import Status, first_fault
-from rgpr._tracing import when
+from rgpr._support.linalg import cholesky, identity_outside, invert_lower
+from rgpr._support.status import Status, first_fault
+from rgpr._support.tracing import when
 from rgpr._window import trend
 from rgpr._window.innovation import Innovation
 from rgpr._window.outputs import Outputs, with_outputs

@@ -6,15 +6,15 @@ prediction = approx.predict(fitted, x_new, time=t_new, noise=True)
 ```
 """
 
-from rgpr.approx._fit import Fitted, fit, predict
-from rgpr.approx._localgp import LocalGP
-from rgpr.approx._metrics import coverage, nlpd, rmse
-from rgpr.approx._robot import robot_arm
-from rgpr.approx._storage import load, save
-from rgpr.approx._tempgp import TempGP
-from rgpr.approx._thinning import thinning_number
-from rgpr.approx._twingp import TwinGP
-from rgpr.approx._vecchia import Vecchia
+from rgpr.approx._data.metrics import coverage, nlpd, rmse
+from rgpr.approx._data.robot import robot_arm
+from rgpr.approx._data.thinning import thinning_number
+from rgpr.approx._fitted.fit import Fitted, fit, predict
+from rgpr.approx._fitted.storage import load, save
+from rgpr.approx._methods.localgp import LocalGP
+from rgpr.approx._methods.tempgp import TempGP
+from rgpr.approx._methods.twingp import TwinGP
+from rgpr.approx._methods.vecchia import Vecchia
 
 __all__ = [
     "Fitted",

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from rgpr._checks import is_traced, whole_number
+from rgpr._support.checks import is_traced, whole_number
 from rgpr._window.diagnostics import InSample
 from rgpr._window.innovation import Innovation
 from rgpr._window.state import Window

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from rgpr._checks import is_traced, positive
+from rgpr._support.checks import is_traced, positive
 from rgpr._window.diagnostics import InSample
 from rgpr._window.innovation import Innovation
 from rgpr._window.state import Window

@@ -15,7 +15,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._linalg import cholesky, identity_outside, solve_lower
+from rgpr._support.linalg import cholesky, identity_outside, solve_lower
 
 
 class System(eqx.Module):

@@ -4,9 +4,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._checks import positive
-from rgpr._linalg import cholesky, identity_outside, invert_lower, minus_product
-from rgpr._tracing import when
+from rgpr._support.checks import positive
+from rgpr._support.linalg import cholesky, identity_outside, invert_lower, minus_product
+from rgpr._support.tracing import when
 from rgpr.solvers._base import Removal, Solver, System, leaving_rows
 
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._linalg import identity_outside, is_delicate, minus_product, qr
-from rgpr._tracing import when
+from rgpr._support.linalg import identity_outside, is_delicate, minus_product, qr
+from rgpr._support.tracing import when
 from rgpr.solvers._base import Removal, Solver, System, leaving_rows
 
 _MOST_PASSES = 8

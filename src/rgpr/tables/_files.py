@@ -3,17 +3,22 @@
 import contextlib
 import dataclasses
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
-from rgpr._numerics import numerics
-from rgpr.tables import _checkpoint, _csv, _netcdf, _report
-from rgpr.tables._figure import FIGURE_SUFFIXES, MAX_FRAMES, Album
-from rgpr.tables._job import Job
-from rgpr.tables._limits import check_disk
-from rgpr.tables._options import Columns, Options
-from rgpr.tables._read import read_sites, read_table
+from rgpr._support.numerics import numerics
+from rgpr.tables._keywords import select
+from rgpr.tables._mapping import checkpoint
+from rgpr.tables._mapping.job import Job
+from rgpr.tables._mapping.limits import check_disk
+from rgpr.tables._options import Options
+from rgpr.tables._reading.options import name_columns
+from rgpr.tables._reading.read import read_sites, read_table
+from rgpr.tables._writing import csv, netcdf, summary
+from rgpr.tables._writing.figure import FIGURE_SUFFIXES, MAX_FRAMES, Album
 
-_FORMATS = {".nc": _netcdf, ".csv": _csv}
+_FORMATS = {".nc": netcdf, ".csv": csv}
 _SUFFIXES = {"out": tuple(_FORMATS), "figure": FIGURE_SUFFIXES, "animation": (".gif",)}
 
 
@@ -48,15 +53,13 @@ def _same_file(a: Path, b: Path) -> bool:
     return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
 
 
-def run_files(
-    files: Files,
-    columns: Columns,
-    options: Options,
-    *,
-    encoding: str | None,
-    units: str | None,
-    verbose: bool,
-) -> None:
+def run_files(flags: Mapping[str, Any]) -> None:
+    """`flags` are those of `rgpr run`, with None for one that was not given."""
+    files = Files(**{field.name: flags[field.name] for field in dataclasses.fields(Files)})
+    columns = name_columns(*(flags[name] for name in ("time", "value", "lon", "lat", "x", "y")))
+    options = select(Options, flags)
+    encoding, units, verbose = flags["encoding"], flags["units"], not flags["quiet"]
+
     def say(text: str) -> None:
         if verbose:
             print(text, flush=True)
@@ -64,7 +67,7 @@ def run_files(
     with numerics():
         saved = None
         if files.state is not None and files.state.exists():
-            saved = _checkpoint.load(files.state)
+            saved = checkpoint.load(files.state)
             options = saved.agreed_options(columns, options)
         table = read_table(files.readings, columns, options, encoding)
         sites = None if files.at is None else read_sites(files.at, columns, options, encoding)
@@ -77,18 +80,18 @@ def run_files(
 
         album = Album(job.layout, frames) if files.figure or files.animation else None
         with writer.writing(files.out, job.layout, extend) as output:
-            say(_report.choices(job))
-            say(_report.model(job))
+            say(summary.choices(job))
+            say(summary.model(job))
             with contextlib.closing(job.maps(verbose)) as maps:
                 for latest in maps:
                     output.add(latest)
                     if album is not None:
                         album.add(latest)
-            output.annotate(_report.attributes(job))
+            output.annotate(summary.attributes(job))
         # The state follows the maps: if it is lost between the two, the next run redoes them.
         if files.state is not None:
-            _checkpoint.save(files.state, job.checkpoint())
-    say(_report.outcome(job))
+            checkpoint.save(files.state, job.checkpoint())
+    say(summary.outcome(job))
     if album is not None and files.figure is not None:
         album.save_figure(files.figure)
     if album is not None and files.animation is not None:

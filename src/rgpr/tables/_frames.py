@@ -6,12 +6,14 @@ from typing import Unpack
 import pandas as pd
 import xarray as xr
 
-from rgpr._numerics import numerics
-from rgpr.tables import _report
-from rgpr.tables._cleaning import clean, clean_sites
-from rgpr.tables._dataset import to_dataset, with_dates
-from rgpr.tables._job import Job
-from rgpr.tables._options import Options, name_columns, reject_unknown, select
+from rgpr._support.numerics import numerics
+from rgpr.tables._keywords import reject_unknown, select
+from rgpr.tables._mapping.job import Job
+from rgpr.tables._options import Options
+from rgpr.tables._reading.cleaning import clean, clean_sites
+from rgpr.tables._reading.options import name_columns
+from rgpr.tables._writing import summary
+from rgpr.tables._writing.dataset import to_dataset, with_dates
 
 
 def run(
@@ -56,4 +58,4 @@ def run(
     with numerics():
         job = Job(clean(readings, columns, options), options, sites, units)
         dataset = to_dataset(job.layout, list(job.maps(progress)))
-    return with_dates(dataset, job.plan.clock).assign_attrs(_report.attributes(job))
+    return with_dates(dataset, job.plan.clock).assign_attrs(summary.attributes(job))

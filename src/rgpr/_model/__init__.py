@@ -1,0 +1,1 @@
+"""The prior, the readings that go in, and the field that comes out."""

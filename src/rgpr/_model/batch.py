@@ -1,0 +1,74 @@
+"""Readings as the user hands them over."""
+
+import warnings
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from rgpr._support.checks import as_float, is_traced
+
+
+class Batch(eqx.Module):
+    """`k` readings, or with one more leading axis a stream of `T` such batches.
+
+    A row counts unless its mask is false or its `y` is NaN. Rows that do not count may hold
+    anything.
+
+    Args:
+        x: Coordinates, `(k, D)`.
+        y: Readings, `(k,)`, or `(k, outputs)` with NaN where one output is missing.
+        mask: Which rows count, `(k,)`.
+        time: One number for the batch, or `(k,)`, in the units of the model's timescale.
+        noise_variance: One number or `(k,)`, used in place of the model's.
+    """
+
+    x: Float[Array, "*steps k dim"]
+    y: Float[Array, "..."]
+    mask: Bool[Array, "*steps k"] | None
+    time: Float[Array, "..."] | None
+    noise_variance: Float[Array, "*steps k"] | None
+
+    def __init__(
+        self, x: Any, y: Any, mask: Any = None, time: Any = None, noise_variance: Any = None
+    ):
+        self.x, self.y = as_float("x", x), as_float("y", y)
+        if self.x.ndim < 2 or self.x.shape[-1] == 0:
+            raise ValueError(
+                f"x must have shape (k, D), got {self.x.shape}; in one dimension use x[..., None]"
+            )
+        rows = self.x.shape[:-1]
+        if rows not in (self.y.shape, self.y.shape[:-1]):
+            raise ValueError(
+                f"y has shape {self.y.shape}, but x of shape {self.x.shape} needs {rows}, "
+                "with one more axis for several outputs"
+            )
+        self.mask = None if mask is None else _shaped("mask", jnp.asarray(mask, bool), rows)
+        self.time = None if time is None else _shaped("time", as_time(time), rows, rows[:-1])
+        if noise_variance is not None:
+            noise = _shaped("noise_variance", as_float("noise_variance", noise_variance), rows, ())
+            noise_variance = jnp.broadcast_to(noise, rows)
+        self.noise_variance = noise_variance
+
+
+def _shaped(name: str, array: Array, *shapes: tuple[int, ...]) -> Array:
+    if array.shape not in shapes:
+        wanted = " or ".join(map(str, shapes))
+        raise ValueError(f"{name} has shape {array.shape}, but x needs {wanted}")
+    return array
+
+
+def as_time(time: Any) -> Float[Array, "..."]:
+    array = as_float("time", time)
+    if array.dtype == jnp.float32 and not is_traced(time) and not isinstance(time, Array):
+        exact = np.asarray(time, float)
+        exact = exact[np.isfinite(exact)]
+        if np.any(np.abs(exact.astype(np.float32) - exact) >= 1):
+            warnings.warn(
+                "float32 rounds these times by a whole unit or more: count them from a nearer "
+                "origin, or use float64",
+                stacklevel=4,
+            )
+    return array

@@ -1,0 +1,67 @@
+"""A model's covariance in space and time, as a sum of parts that each forget at one rate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from rgpr import kernels
+from rgpr._model.model import Model, coordinates
+
+
+class Part(NamedTuple):
+    kernel: Any
+    rate: Float[Array, ""] | None  # one over its timescale; None if it never forgets
+
+    def spatial(self, model: Model, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Array:
+        a, b = coordinates(model, a), coordinates(model, b)
+        return kernels.matrix(self.kernel, a, b).astype(a.dtype)
+
+    def decay(self, elapsed: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        if self.rate is None:
+            return jnp.ones_like(elapsed)
+        return jnp.exp(-jnp.abs(elapsed) * self.rate.astype(elapsed.dtype))
+
+
+def has_components(kernel: Any) -> bool:
+    def is_component(node: Any) -> bool:
+        return isinstance(node, kernels.Component)
+
+    return any(map(is_component, jax.tree.leaves(kernel, is_leaf=is_component)))
+
+
+def is_timed(model: Model) -> bool:
+    """Does its covariance depend on time?"""
+    return model.timescale is not None or has_components(model.kernel)
+
+
+def parts(model: Model) -> list[Part]:
+    return _split(model.kernel, None if model.timescale is None else 1 / model.timescale)
+
+
+def _split(kernel: Any, rate: Array | None) -> list[Part]:
+    if not has_components(kernel):
+        return [Part(kernel, rate)]
+    if isinstance(kernel, kernels.Component):
+        return _split(kernel.kernel, 1 / kernel.timescale + (0 if rate is None else rate))
+    if isinstance(kernel, kernels.Sum):
+        return _split(kernel.left, rate) + _split(kernel.right, rate)
+    if isinstance(kernel, kernels.LonLat):
+        return [Part(kernels.LonLat(p.kernel), p.rate) for p in _split(kernel.kernel, rate)]
+    raise ValueError(
+        f"a Component is inside a {type(kernel).__name__}, but can only be added to others: "
+        "make it the outer one, as in Component(a * b, timescale)"
+    )
+
+
+def covariance(
+    model: Model,
+    a: Float[Array, "n dim"],
+    a_time: Float[Array, " n"],
+    b: Float[Array, "m dim"],
+    b_time: Float[Array, " m"],
+) -> Float[Array, "n m"]:
+    """Of the field at two sets of places and times, without the trend."""
+    elapsed = a_time[:, None] - b_time[None, :]
+    return jnp.asarray(sum(p.spatial(model, a, b) * p.decay(elapsed) for p in parts(model)))

@@ -1,0 +1,1 @@
+"""A whole stream, in blocks of steps that share their work."""

@@ -1,0 +1,173 @@
+"""A whole stream, in blocks of steps that share their work."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rgpr._model.batch import Batch
+from rgpr._model.field import Field
+from rgpr._model.model import Model, prior_variance, spatial_covariance
+from rgpr._run.blocks import halving
+from rgpr._run.blocks.schedule import Schedule, schedule_of
+from rgpr._run.blocks.size import Blocks
+from rgpr._run.step import Report, State, make_report
+from rgpr._support.linalg import is_delicate
+from rgpr._support.status import Status
+from rgpr._support.tracing import concatenate, regroup, take
+from rgpr._window import trend
+from rgpr._window.diagnostics import InSample, in_sample
+from rgpr._window.innovation import Innovation
+from rgpr._window.posterior import assemble
+from rgpr._window.rows import Arrival, Rows, covariance, noisy_covariance
+from rgpr._window.state import Window, changed, rebuilt
+from rgpr._window.update import examine, innovation_of
+
+
+class _Score(eqx.Module):
+    log_score: Float[Array, "*steps"]
+    forecast: Field
+
+
+def _score(window: Window, innovation: Innovation) -> _Score:
+    model = window.model
+    return _Score(innovation.log_score(model), innovation.forecast(model, window._outputs))
+
+
+def run_blocks(
+    state: State,
+    stream: Batch,
+    lead: Float[Array, ""],
+    keep: Callable[[Report], Any],
+    blocks: Blocks,
+) -> tuple[tuple[State, tuple[Array, Any]], Bool[Array, ""]]:
+    """What `run_steps` returns, and whether it can be trusted.
+
+    It cannot if a factorisation fails, for then later windows differ from the schedule, or if the
+    schedule does not fit the blocks' shapes.
+    """
+    window, steps = state.window, len(stream.x)
+    plan = schedule_of(state, stream, blocks.steps)
+    first = Arrival(take(plan.batches, 0), plan.time[0], plan.status[0])
+    first_score = _score(window, innovation_of(window, examine(window, first, 1)))
+
+    def block(waiting: _Score, start: Int[Array, ""]) -> tuple[_Score, tuple[Any, Array]]:
+        field, fit, ahead, sound = _one_block(window, plan, start, blocks, lead)
+        # Each step scores the next one's batch.
+        scores = concatenate(take(waiting, None), take(ahead, slice(-1)))
+        size, status = take((plan.arrived - plan.departed, plan.status), start + own)
+        alarm = state.policy.misfit_alarm(fit)
+        reports = jax.vmap(make_report)(
+            field, size, fit, alarm, status, scores.log_score, scores.forecast
+        )
+        return take(ahead, -1), (jax.vmap(keep)(reports), sound)
+
+    own, starts = jnp.arange(blocks.steps), jnp.arange(0, len(plan.status), blocks.steps)
+    _, (kept, sound) = jax.lax.scan(jax.checkpoint(block, prevent_cse=False), first_score, starts)
+    kept = take(regroup(kept, 2, len(plan.status)), slice(steps))
+    last = _window_after(window, plan, steps - 1)
+    trusted = jnp.all(sound) & plan.can_share(blocks.steps, blocks.shared_rows)
+    trusted = trusted & (last.status == Status.OK)
+    last = changed(last, status=plan.status[steps - 1])
+    return (State(last, state.policy, state._memory), (plan.status[:steps], kept)), trusted
+
+
+def _window_after(window: Window, plan: Schedule, step: int) -> Window:
+    rows = plan.between(plan.departed[step], plan.arrived[step], window.capacity)
+    order = jnp.arange(window.capacity, dtype=jnp.int32)
+    time, taken = plan.time[step], plan.taken[step]
+    return rebuilt(changed(window, _rows=rows, _order=order, time=time, _batches=taken))
+
+
+def _rows_of_block(
+    plan: Schedule, steps: Int[Array, " steps"], blocks: Blocks
+) -> tuple[Rows, Rows, Rows]:
+    """The shared rows, the edge, and the edge's second half as batches."""
+    departed, k = plan.departed[steps], plan.batches.x.shape[1]
+    shared = plan.between(departed[-1], plan.arrived[steps[0]], blocks.shared_rows)
+    before = jnp.concatenate([departed[:1], departed[:-1]])
+    leaving = jax.vmap(lambda first, end: plan.between(first, end, k))(before, departed)
+    last = len(plan.status) - 1
+    coming = take(plan.batches, jnp.minimum(steps + 1, last)).only((steps < last)[:, None])
+    return shared, regroup(concatenate(leaving, coming), 2, -1), coming
+
+
+def _prior(
+    model: Model, rows: Rows, origin: Array, points: Array, start: Array, own_time: Array
+) -> halving.Group:
+    """Each row's cross-covariance is for the targets at `own_time`."""
+    lag, relevance = jnp.zeros_like(rows.time), jnp.ones_like(rows.time)
+    if model.timescale is not None:
+        lag = lag + (own_time - start) / model.timescale
+        relevance = jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
+    cross = spatial_covariance(model, rows.x, points) * relevance[:, None]
+    return halving.Group(
+        covariance=noisy_covariance(model, rows, faded=False),
+        residual=trend.columns(model, rows, origin).T,
+        cross=jnp.where(rows.live[:, None], cross, 0),
+        lag=lag,
+    )
+
+
+def _is_delicate(model: Model, rows: Rows) -> Bool[Array, ""]:
+    signal = jnp.max(jnp.where(rows.live, prior_variance(model, rows.x), 0))
+    noise = jnp.min(jnp.where(rows.live, rows.noise(model), jnp.inf))
+    return is_delicate(jnp.sum(rows.live), jax.lax.stop_gradient(signal / noise))
+
+
+def _one_block(
+    window: Window, plan: Schedule, start: Int[Array, ""], blocks: Blocks, lead: Float[Array, ""]
+) -> tuple[Field | None, InSample, _Score, Bool[Array, ""]]:
+    model, steps = window.model, start + jnp.arange(blocks.steps)
+    shared, edge, coming = _rows_of_block(plan, steps, blocks)
+    rows = concatenate(shared, edge)
+    _, k, outputs = coming.y.shape
+    origin = trend.centre(rows)
+    points = rows.x[:0] if window._targets is None else window._targets.points
+
+    # The clock is infinite until the first reading; any finite time before that one will do.
+    earliest = jnp.min(jnp.where(jnp.isfinite(plan.time), plan.time, jnp.inf))
+    clock = jnp.maximum(plan.time, jnp.where(jnp.isfinite(earliest), earliest, 0))
+    later = jnp.repeat(clock[jnp.minimum(steps + 1, len(clock) - 1)], k)
+    own_time = jnp.concatenate([jnp.full_like(later, clock[start]), later])
+
+    prior = functools.partial(_prior, model, origin=origin, points=points, start=clock[start])
+    first, rest = prior(shared, own_time=clock[start]), prior(edge, own_time=own_time)
+    zeros, columns = functools.partial(jnp.zeros, dtype=origin.dtype), first.residual.shape[1]
+    none = halving.Evidence(*map(zeros, [(columns, columns), (columns, len(points)), len(points)]))
+    between, delicate = covariance(model, edge, shared, faded=False), _is_delicate(model, rows)
+    root, top = halving.condition(halving.Node(rest, none), first, between, delicate)
+    timed = model.timescale is not None
+    leaves, levels = halving.to_single_steps(root, blocks.steps, timed, delicate)
+
+    def finish(node: halving.Node, batch: Rows) -> tuple[Field, _Score, Array]:
+        leaf, residual = node.evidence, node.edge.residual[k:]
+        by_output = trend.per_output(jnp.eye(columns, dtype=origin.dtype), outputs)
+        fitted = trend.estimate(by_output @ leaf.moments @ by_output.mT)
+        decay = 1.0 if model.timescale is None else jnp.exp(-lead / model.timescale)
+        smoothed, explained = trend.per_output(leaf.smoothed, outputs), leaf.explained
+        field = assemble(
+            model, points, origin, fitted, decay * smoothed, decay**2 * explained, window._outputs
+        )
+        expected = trend.per_output(trend.columns(model, batch, origin) - residual.T, outputs)
+        basis, known = trend.basis(model, batch.x, origin), jnp.zeros((1, k, k), origin.dtype)
+        innovation = Innovation(batch, node.edge.covariance[k:, k:], known, expected, basis, fitted)
+        return field, _score(window, innovation), fitted.detrend(by_output)
+
+    field, scores, combinations = jax.vmap(finish)(leaves, coming)
+    outer = halving.weights_of_edge(levels, combinations, k)
+    inner = halving.substitute(top, regroup(combinations, 2, -1), outer)
+    weights = jnp.concatenate([inner, outer], axis=1).reshape(blocks.steps, outputs, -1)
+    fit = in_sample(weights, rows.noise(model), _held(rows, blocks, k)[:, None] & rows.present.T)
+    sound = jnp.all(jnp.isfinite(scores.log_score)) & jnp.all(jnp.isfinite(leaves.evidence.moments))
+    return window._targets and field, fit, scores, sound
+
+
+def _held(rows: Rows, blocks: Blocks, k: int) -> Bool[Array, "steps rows"]:
+    """Which of the block's rows are in each step's window."""
+    group, step = (jnp.arange(len(rows.x)) - blocks.shared_rows) // k, jnp.arange(blocks.steps)
+    return (group < 0) | ((group > step[:, None]) & (group < step[:, None] + blocks.steps))

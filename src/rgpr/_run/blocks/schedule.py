@@ -1,0 +1,68 @@
+"""Which readings each step's window will hold, worked out for a whole stream at once."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from rgpr._model.batch import Batch
+from rgpr._run.step import State, admit
+from rgpr._run.stepping import padded
+from rgpr._support.status import Status
+from rgpr._support.tracing import concatenate, regroup, take
+from rgpr._window.rows import Rows
+from rgpr.policies._scheduled import Scheduled
+
+
+class Schedule(eqx.Module):
+    """After step `t` the window is `queue[departed[t]:arrived[t]]`."""
+
+    queue: Rows  # the readings that count, oldest first, then padding
+    batches: Rows  # each step's batch as it came, with a leading axis of steps
+    departed: Int[Array, " steps"]
+    arrived: Int[Array, " steps"]
+    taken: Int[Array, " steps"]  # batches that were not refused
+    time: Float[Array, " steps"]
+    status: Int[Array, " steps"]
+
+    def between(self, first: Int[Array, ""], end: Int[Array, ""], width: int) -> Rows:
+        """`queue[first:end]`, padded to `width`."""
+        places = first + jnp.arange(width)
+        return take(self.queue, jnp.minimum(places, len(self.queue.x) - 1)).only(places < end)
+
+    def can_share(self, block_steps: int, shared_rows: int) -> Bool[Array, ""]:
+        """Does it fit the static shapes of blocks, with the same rows for every output?"""
+        departed, arrived = regroup((self.departed, self.arrived), 1, -1, block_steps)
+        lasting = arrived[:, 0] - departed[:, -1]
+        return (
+            jnp.all((lasting >= 0) & (lasting <= shared_rows))
+            & jnp.all(jnp.diff(departed, axis=1) <= self.batches.x.shape[1])
+            & jnp.all(self.queue.present == self.queue.live[:, None])
+        )
+
+
+def schedule_of(state: State, stream: Batch, block_steps: int) -> Schedule:
+    """For the stream, padded to a whole number of blocks."""
+    window, policy, (steps, k, _) = state.window, state.policy, stream.x.shape
+    stream = padded(stream, block_steps)
+    assert isinstance(policy, Scheduled)
+    arrivals = jax.vmap(lambda batch: admit(state, batch, window._batches))(stream)
+    sound = arrivals.status == Status.OK
+    taken = window._batches + jnp.cumsum(sound, dtype=jnp.int32)
+    numbers = jnp.broadcast_to(taken[:, None] - 1, arrivals.rows.batch.shape)
+    batches = eqx.tree_at(lambda rows: rows.batch, arrivals.rows, numbers)
+
+    queue = concatenate(take(window._rows, window._order), regroup(batches, 2, -1))
+    queue = take(queue, jnp.nonzero(queue.live, size=len(queue.x))[0]).only(
+        jnp.arange(len(queue.x)) < jnp.sum(queue.live)
+    )
+    arrived = window.size + jnp.cumsum(jnp.sum(batches.live, axis=1), dtype=jnp.int32)
+    batch_of = jnp.where(queue.live, queue.batch, jnp.iinfo(jnp.int32).max)
+    departed = jnp.maximum(policy.departed(batch_of, taken, arrived), arrived - window.capacity)
+    # An invalid policy refuses every batch, and must not empty the window either.
+    departed = jnp.where(taken > window._batches, departed, 0).astype(jnp.int32)
+    # Readings go on leaving during the padding, so that the last block has the others' shape.
+    overrun = jnp.maximum(jnp.arange(len(taken), dtype=jnp.int32) - steps + 1, 0)
+    departed = jnp.maximum(departed, jnp.minimum(departed + k * overrun, arrived[-block_steps]))
+    time = jnp.maximum(jax.lax.cummax(jax.lax.stop_gradient(arrivals.time)), window.time)
+    return Schedule(queue, batches, departed, arrived, taken, time, arrivals.status)

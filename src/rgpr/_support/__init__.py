@@ -1,0 +1,1 @@
+"""What every part leans on: checks, tracing, linear algebra, statuses and the file format."""

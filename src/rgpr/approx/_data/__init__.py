@@ -1,0 +1,1 @@
+"""A record before it is fitted: checks, scaling, thinning, and scores."""

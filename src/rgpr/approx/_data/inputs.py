@@ -1,0 +1,160 @@
+"""Check the caller's arrays, and take their units away."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Bool, Float, Shaped
+
+from rgpr._support.checks import is_traced, whole_number
+
+MAX_INPUTS = 200
+_LARGEST = 1e140
+
+# Standardised values are rounded to this, so that a change of units cannot break a tie
+# between neighbours the other way.
+_RESOLUTION = 2.0**-32
+
+
+def count_within(name: str, value: Any, maximum: int, minimum: int = 1) -> int:
+    count = whole_number(name, value, minimum)
+    if count > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {count}")
+    return count
+
+
+def _on_host(name: str, value: Any) -> np.ndarray:
+    if is_traced(value):
+        raise TypeError(f"{name} is traced, but rgpr.approx runs outside jit, vmap and grad")
+    if np.ma.isMaskedArray(value) and value.dtype.kind in "iuf":
+        return np.ma.filled(value.astype(float), np.nan)
+    try:
+        return np.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def as_numbers(name: str, value: Any) -> Float[np.ndarray, "..."]:
+    array = _on_host(name, value)
+    if array.dtype.kind in "cmMSU":
+        raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
+    try:
+        return array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold real numbers: {error}") from None
+
+
+def as_inputs(x: Any) -> Float[np.ndarray, "rows dim"]:
+    x = as_numbers("x", x)
+    if x.ndim == 1:
+        x = x[:, None]
+    if x.ndim != 2 or x.shape[1] == 0:
+        raise ValueError(f"x must have shape (rows, inputs), got {x.shape}")
+    if x.shape[1] > MAX_INPUTS:
+        raise ValueError(f"x has {x.shape[1]} columns, and the limit is {MAX_INPUTS}")
+    return x
+
+
+def as_readings(y: Any, rows: int) -> Float[np.ndarray, " rows"]:
+    y = _one_per_row("y", as_numbers("y", y), rows)
+    if np.isinf(y).any():
+        raise ValueError(f"y is infinite in row {np.argmax(np.isinf(y))}: use NaN for no reading")
+    return y
+
+
+def as_stamps(time: Any, rows: int) -> Shaped[np.ndarray, " rows"]:
+    """Dates, durations or numbers. Integers stay whole, to keep every digit of an epoch count."""
+    stamps = _one_per_row("time", _on_host("time", time), rows)
+    if stamps.dtype.kind == "O" and all(hasattr(stamp, "year") for stamp in stamps):
+        return np.array([_as_utc(stamp) for stamp in stamps], "datetime64[us]")
+    if stamps.dtype.kind in "mM":
+        unit = np.datetime_data(stamps.dtype)[0]
+        # Months and years have no fixed length.
+        return stamps.astype(f"{stamps.dtype.kind}8[D]") if unit in ("M", "Y") else stamps
+    return stamps.astype(np.int64) if stamps.dtype.kind in "iu" else as_numbers("time", stamps)
+
+
+def _as_utc(stamp: Any) -> Any:
+    if stamp != stamp:  # pandas' NaT
+        return None
+    offset = stamp.utcoffset() if getattr(stamp, "tzinfo", None) else None
+    return stamp if offset is None else stamp.replace(tzinfo=None) - offset
+
+
+def _one_per_row(name: str, array: np.ndarray, rows: int) -> np.ndarray:
+    if array.shape not in ((rows,), (rows, 1)):
+        raise ValueError(
+            f"{name} must have one value for each of the {rows} rows, got shape {array.shape}"
+        )
+    return array.reshape(rows)
+
+
+def require_finite(name: str, array: np.ndarray, used: Bool[np.ndarray, " rows"] | bool) -> None:
+    bad = ~np.isfinite(array).all(axis=tuple(range(1, array.ndim))) & used
+    if bad.any():
+        raise ValueError(
+            f"{name} is missing or infinite in {bad.sum()} of its rows, first in row {bad.argmax()}"
+        )
+
+
+def readings_present(
+    x: Float[np.ndarray, "rows dim"], y: Float[np.ndarray, " rows"]
+) -> Bool[np.ndarray, " rows"]:
+    """The rows that have a reading. The others may hold anything."""
+    present = ~np.isnan(y)
+    if not present.any():
+        raise ValueError("y has no readings: it is empty or all NaN")
+    require_finite("x", x, present)
+    return present
+
+
+def varying(columns: Float[np.ndarray, "rows dim"]) -> Bool[np.ndarray, " dim"]:
+    """The columns that differ by more than rounding."""
+    return np.ptp(columns, axis=0) > 4 * np.finfo(float).eps * np.max(np.abs(columns), axis=0)
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.round(values / _RESOLUTION) * _RESOLUTION
+
+
+class Scaling(eqx.Module):
+    """Gives columns zero mean and unit variance, and drops the constant ones."""
+
+    centre: Float[np.ndarray, " dim"]
+    spread: Float[np.ndarray, " dim"]
+
+    @classmethod
+    def of(cls, name: str, columns: Float[np.ndarray, "rows dim"]) -> "Scaling":
+        if np.max(np.abs(columns)) > _LARGEST:
+            raise ValueError(f"{name} has values beyond {_LARGEST:g}, whose squares would overflow")
+        return cls(columns.mean(axis=0), np.where(varying(columns), columns.std(axis=0), 0))
+
+    def __call__(self, columns: Float[np.ndarray, "rows dim"]) -> Float[np.ndarray, "rows kept"]:
+        kept = self.spread > 0
+        if not kept.any():
+            return np.zeros((len(columns), 1))
+        return _rounded((columns[:, kept] - self.centre[kept]) / self.spread[kept])
+
+
+class Clock(eqx.Module):
+    """Counts time in sampling intervals from the first row."""
+
+    origin: Any
+    interval: Any
+
+    @classmethod
+    def of(cls, stamps: Shaped[np.ndarray, " rows"]) -> "Clock":
+        steps = np.diff(np.unique(stamps))
+        interval = np.sort(steps)[(len(steps) - 1) // 2] if len(steps) else np.ones((), steps.dtype)
+        return cls(stamps.min(), interval)
+
+    def __call__(self, stamps: Shaped[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        fitted, given = _kind_of_time(self.origin), _kind_of_time(stamps)
+        if fitted != given:
+            raise TypeError(f"time holds {given}, but the model was fitted with {fitted}")
+        # A millionth of an interval is coarse enough to absorb the rounding of long records.
+        return np.round((stamps - self.origin) / self.interval, 6)
+
+
+def _kind_of_time(stamps: Any) -> str:
+    return {"M": "dates", "m": "durations"}.get(stamps.dtype.kind, "numbers")

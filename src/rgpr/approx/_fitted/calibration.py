@@ -1,0 +1,49 @@
+"""Rescale a method's variances so that they match its errors on rows that it did not see."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.neighbours import Withheld
+
+_NEIGHBOURS = 50
+# The global factor always keeps a share, so that no variance can collapse.
+_LOCAL_SHARES = np.array([0, 0.25, 0.5, 0.75, 0.9, 0.97])
+_SMALLEST_FACTOR = 1e-6
+
+
+class Calibration(eqx.Module):
+    """A factor on the variance: a blend of the mean squared z-score nearby and overall."""
+
+    rows: Int[np.ndarray, " checked"]
+    scaled: Float[np.ndarray, "checked dim"]
+    squared_z: Float[np.ndarray, " checked"]
+    local_share: float
+
+    @classmethod
+    def of(
+        cls,
+        rows: Int[np.ndarray, " checked"],
+        scaled: Float[np.ndarray, "checked dim"],
+        squared_z: Float[np.ndarray, " checked"],
+        withheld: Withheld,
+    ) -> "Calibration":
+        """Choose the blend with the best held-out log score. Even noise gets the global factor."""
+        squared_z = np.maximum(squared_z, _SMALLEST_FACTOR)
+        local = cls(rows, scaled, squared_z, 1.0).factor(scaled, withheld)
+        factors = np.outer(_LOCAL_SHARES, local - squared_z.mean()) + squared_z.mean()
+        loss = np.mean(np.log(factors) + squared_z / factors, axis=1)
+        return cls(rows, scaled, squared_z, float(_LOCAL_SHARES[loss.argmin()]))
+
+    def factor(
+        self, scaled: Float[np.ndarray, "points dim"], withheld: Withheld
+    ) -> Float[np.ndarray, " points"]:
+        overall = self.squared_z.mean()
+        if self.local_share == 0:
+            return np.full(len(scaled), overall)
+        tree = neighbours.search_tree(self.scaled)
+        withheld = neighbours.withheld_among(self.rows, withheld)
+        near = neighbours.nearest(tree, scaled, _NEIGHBOURS, withheld)
+        local = np.append(self.squared_z, overall)[near].mean(axis=1)
+        return overall + self.local_share * (local - overall)

@@ -1,0 +1,56 @@
+"""A method's estimate of f, with variances that have been checked against its errors."""
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, Int
+
+from rgpr.approx._fitted.calibration import Calibration
+from rgpr.approx._methods.base import Moments, Posterior
+from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.neighbours import Withheld
+
+_CHECKED_ROWS = 3000
+# Fewer errors than this would make the variances noisier, not truer.
+_FEWEST_ROWS = 30
+# In units of the variance of y. It keeps z-scores finite when y is constant.
+_SMALLEST_NOISE = 1e-14
+_POINTS_AT_ONCE = 50_000
+
+
+class Estimate(eqx.Module):
+    posterior: Posterior
+    calibration: Calibration | None
+
+    def calibrated(self, thinning: int, rng: np.random.Generator) -> "Estimate":
+        """Rows are checked without their neighbours in time, as a future row would be."""
+        x, y = self.posterior.x, self.posterior.y
+        if len(x) < _FEWEST_ROWS:
+            return self
+        rows = neighbours.random_rows(len(x), _CHECKED_ROWS, rng)
+        withheld = neighbours.around(rows, thinning)
+        held_out = self.predict(x[rows], withheld)
+        squared_z = (y[rows] - held_out.mean) ** 2 / held_out.reading_variance
+        scaled = self.posterior.scaled(x[rows])
+        return Estimate(self.posterior, Calibration.of(rows, scaled, squared_z, withheld))
+
+    def predict(self, points: Float[np.ndarray, "points dim"], withheld: Withheld) -> Moments:
+        # Batches bound the memory that tables of neighbours take.
+        batches = np.array_split(np.arange(len(points)), -(-len(points) // _POINTS_AT_ONCE))
+        parts = [self.posterior.predict(points[batch], withheld[batch]) for batch in batches]
+        mean, variance, noise = np.concatenate(parts, axis=1)
+        factor = 1.0
+        if self.calibration is not None:
+            factor = self.calibration.factor(self.posterior.scaled(points), withheld)
+        return Moments(mean, factor * variance, np.maximum(factor * noise, _SMALLEST_NOISE))
+
+    def residuals(
+        self, rows: Int[np.ndarray, "*shape"]
+    ) -> tuple[Float[np.ndarray, " rows"], Float[np.ndarray, " rows"]]:
+        """Leave-one-out errors and their z-scores, for the whole record but zero outside `rows`."""
+        x, y = self.posterior.x, self.posterior.y
+        error, z = np.zeros((2, len(y)))
+        if len(rows := np.unique(rows[rows >= 0])):
+            held_out = self.predict(x[rows], neighbours.around(rows, 1))
+            error[rows] = y[rows] - held_out.mean
+            z[rows] = error[rows] / np.sqrt(held_out.reading_variance)
+        return error, z

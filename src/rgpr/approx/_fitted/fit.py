@@ -1,0 +1,207 @@
+"""`fit` and `predict`: the steps that all methods share."""
+
+import warnings
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from rgpr._model.field import Field
+from rgpr._support.numerics import numerics
+from rgpr.approx._data import inputs as _data
+from rgpr.approx._data.inputs import Clock, Scaling
+from rgpr.approx._data.random import generator
+from rgpr.approx._data.thinning import choose_thinning, thinned_blocks
+from rgpr.approx._fitted.estimate import Estimate
+from rgpr.approx._fitted.temporal import LocalTerm, SharedTerm
+from rgpr.approx._methods.base import Method
+from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.progress import stage
+
+Temporal = Literal["shared", "local", "input", "none"]
+
+
+class Fitted(eqx.Module):
+    """What `fit` returns. Its other fields are private.
+
+    Attributes:
+        thinning: the number of blocks.
+        dropped: the number of rows that were left out because their `y` was NaN.
+    """
+
+    thinning: int
+    dropped: int
+    _inputs: Scaling
+    _output: Scaling
+    _estimate: Estimate
+    _clock: Clock | None
+    _time_is_input: bool
+    _term: SharedTerm | LocalTerm | None
+
+    @property
+    def lengthscale(self) -> Float[np.ndarray, " dim"]:
+        """One for each column of `x`, in its units; infinite if the column is constant.
+
+        If time is an input it comes last, in sampling intervals.
+        """
+        spread = self._inputs.spread
+        lengthscale = np.full(len(spread), np.inf)
+        lengthscale[spread > 0] = spread[spread > 0] * self._parameters.kernel.lengthscale
+        return lengthscale
+
+    @property
+    def variance(self) -> float:
+        """The prior variance of f."""
+        return float(self._parameters.kernel.variance * self._output.spread[0] ** 2)
+
+    @property
+    def noise_variance(self) -> float:
+        """The variance of readings about f, the temporal term included, before calibration."""
+        return float(self._parameters.noise_variance * self._output.spread[0] ** 2)
+
+    @property
+    def mean(self) -> float:
+        """The prior mean of f."""
+        return float(self._output.centre[0] + self._parameters.mean * self._output.spread[0])
+
+    @property
+    def _parameters(self):
+        return self._estimate.posterior.parameters
+
+
+def fit(
+    method: Method,
+    x: Any,
+    y: Any,
+    *,
+    time: Any = None,
+    thinning: int | Literal["auto"] = "auto",
+    temporal: Temporal = "shared",
+    calibrate: bool = True,
+    key: PRNGKeyArray | None = None,
+    progress: bool = False,
+) -> Fitted:
+    """Fit `y = f(x) + g(time) + noise`, in float64 whatever JAX's setting.
+
+    Args:
+        method: `Vecchia()`, `TempGP()`, `TwinGP()` or `LocalGP()`.
+        x: inputs of shape `(rows, inputs)`, in any units.
+        y: readings of shape `(rows,)`. Rows with NaN are dropped.
+        time: numbers or dates, in any order. Without it rows must be in time order, and there
+            is no g.
+        thinning: the number of blocks; `"auto"` for `thinning_number`, or 1 for no thinning.
+        temporal: the use of `time`. `"shared"` fits one g to the record, `"local"` fits one around
+            each time asked for, `"input"` makes time an input of f, and `"none"` only sorts.
+        calibrate: whether to rescale variances to match held-out errors.
+        key: a JAX key for the random choices. The default is a fixed one.
+        progress: whether to show progress on standard error.
+    """
+    _check_options(method, temporal, time)
+    rng = generator(key)
+    x = _data.as_inputs(x)
+    y = _data.as_readings(y, len(x))
+    present = _data.readings_present(x, y)
+    x, y, clock, times = _in_time_order(x, y, time, present)
+
+    blocks = choose_thinning(thinning, x, y)
+    if temporal == "input":
+        x = np.column_stack([x, np.asarray(times)])
+    inputs, output = Scaling.of("x", x), Scaling.of("y", y[:, None])
+    standard_x, standard_y = inputs(x), output(y[:, None])[:, 0]
+
+    with numerics():
+        with stage("Fitting f", progress):
+            posterior = method.learn(standard_x, standard_y, thinned_blocks(len(y), blocks), rng)
+        estimate = Estimate(posterior, None)
+        if calibrate:
+            with stage("Calibrating", progress):
+                estimate = estimate.calibrated(blocks, rng)
+        term = None
+        if times is not None and temporal == "shared":
+            with stage("Fitting g", progress):
+                term = SharedTerm.learn(estimate, times)
+        elif times is not None and temporal == "local":
+            term = LocalTerm(times, blocks if blocks > 1 else choose_thinning("auto", x, y))
+    dropped = int(np.sum(~present))
+    return Fitted(blocks, dropped, inputs, output, estimate, clock, temporal == "input", term)
+
+
+def _check_options(method: Any, temporal: Any, time: Any) -> None:
+    if not isinstance(method, Method):
+        raise TypeError(
+            f"method must be Vecchia(), TempGP(), TwinGP() or LocalGP(), got {method!r:.80}"
+        )
+    if temporal not in get_args(Temporal):
+        raise ValueError(f"temporal must be one of {get_args(Temporal)}, got {temporal!r}")
+    if time is None and temporal in ("local", "input"):
+        raise ValueError(f"temporal={temporal!r} needs time")
+
+
+def _in_time_order(
+    x: Float[np.ndarray, "rows dim"], y: Float[np.ndarray, " rows"], time: Any, present: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Clock | None, np.ndarray | None]:
+    x, y = x[present], y[present]
+    if time is None:
+        return x, y, None, None
+    stamps = _data.as_stamps(time, len(present))
+    _data.require_finite("time", stamps, present)
+    stamps = stamps[present]
+    # Ties are broken by content, so that the caller's order leaves no trace.
+    order = np.lexsort([y, *x.T, stamps])
+    clock = Clock.of(stamps)
+    return x[order], y[order], clock, clock(stamps[order])
+
+
+def predict(
+    fitted: Fitted, points: Any, *, noise: bool = False, time: Any = None, progress: bool = False
+) -> Field:
+    """Predict at each row of `points`, as float64 NumPy arrays.
+
+    Args:
+        fitted: the result of `fit` or `load`.
+        points: inputs of shape `(points, inputs)`.
+        time: a time for each point, to predict f + g. Without it the result is f alone.
+        noise: whether the variance is that of a new reading.
+        progress: whether to show progress on standard error.
+    """
+    require_fitted(fitted)
+    x = _data.as_inputs(points)
+    _data.require_finite("x", x, True)
+    columns = len(fitted._inputs.spread) - fitted._time_is_input
+    if x.shape[1] != columns:
+        raise ValueError(f"x has {x.shape[1]} columns, but the model was fitted with {columns}")
+    times = times_to_predict(fitted, time, len(x))
+    if fitted._time_is_input:
+        x = np.column_stack([x, np.asarray(times)])
+
+    mean = variance = np.zeros(0)
+    if len(x):
+        points = fitted._inputs(x)
+        with numerics(), stage("Predicting", progress):
+            moments = fitted._estimate.predict(points, neighbours.nothing_withheld(len(x)))
+            if fitted._term is not None and times is not None:
+                moments = fitted._term.add_to(moments, fitted._estimate, points, times)
+        mean, variance = moments.mean, moments.reading_variance if noise else moments.variance
+    if not np.isfinite(mean + variance).all():
+        raise FloatingPointError("a prediction is not finite: is x far outside the fitted range?")
+    centre, spread = fitted._output.centre[0], fitted._output.spread[0]
+    return Field(centre + spread * mean, np.maximum(spread**2 * variance, np.finfo(float).tiny))
+
+
+def require_fitted(fitted: Any) -> None:
+    if not isinstance(fitted, Fitted):
+        raise TypeError(f"fitted must come from approx.fit, got {type(fitted).__name__}")
+
+
+def times_to_predict(fitted: Fitted, time: Any, points: int) -> Float[np.ndarray, " n"] | None:
+    if time is None:
+        if fitted._time_is_input:
+            raise ValueError("time is needed: the model was fitted with temporal='input'")
+        return None
+    stamps = _data.as_stamps(time, points)
+    _data.require_finite("time", stamps, True)
+    if fitted._clock is None:
+        warnings.warn("time is ignored: the model was fitted without it", stacklevel=3)
+        return None
+    return fitted._clock(stamps) if points else np.zeros(0)

@@ -1,0 +1,1 @@
+"""The approximations, each of which estimates f."""

@@ -1,0 +1,166 @@
+"""Scaled Vecchia: each row conditions on its nearest predecessors within its block."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float, Int
+
+from rgpr import kernels
+from rgpr._support.checks import whole_number
+from rgpr.approx._data.inputs import count_within
+from rgpr.approx._methods.base import Blocks, Method, Moments, Posterior
+from rgpr.approx._methods.trend import Trend
+from rgpr.approx._numerics import neighbours as _neighbours
+from rgpr.approx._numerics.conditionals import kriging_weights, score_conditionals
+from rgpr.approx._numerics.neighbours import Withheld
+from rgpr.approx._numerics.parameters import RadialKernel, radial_kernel, starting_parameters
+from rgpr.approx._numerics.scoring import improve
+
+MAX_NEIGHBOURS = 2000
+MAX_INDUCING_POINTS = 1000
+
+# Each round's share of the conditionals, and its steps. Rough scales need few conditionals.
+_ROUNDS = ((0, 8), (1 / 6, 8), (1, 3))
+_FEWEST_CONDITIONALS = 1000
+_JOINT_DRAWS = 200
+
+
+class Vecchia(Method):
+    """Scaled Vecchia, the most accurate method here and the one to try first.
+
+    Args:
+        kernel: a radial kernel, by default `Matern32()`. Its variance and lengthscales are fitted.
+        neighbours: the rows that each term of the likelihood conditions on.
+        prediction_neighbours: the rows that each prediction conditions on.
+        max_conditionals: the most terms of the likelihood to use, chosen at random.
+        inducing_points: the size of a global trend, which is blended in as far as that lowers
+            held-out error. It needs ten rows per point; 0 turns it off.
+        joint: whether predictions also condition on each other, and so depend on which points
+            are asked for together.
+    """
+
+    kernel: RadialKernel
+    neighbours: int
+    prediction_neighbours: int
+    max_conditionals: int
+    inducing_points: int
+    joint: bool
+
+    def __init__(
+        self,
+        kernel: Any = None,
+        *,
+        neighbours: int = 30,
+        prediction_neighbours: int = 140,
+        max_conditionals: int = 20_000,
+        inducing_points: int = 300,
+        joint: bool = False,
+    ):
+        self.kernel = radial_kernel(kernel, kernels.Matern32)
+        self.neighbours = count_within("neighbours", neighbours, MAX_NEIGHBOURS)
+        self.prediction_neighbours = count_within(
+            "prediction_neighbours", prediction_neighbours, MAX_NEIGHBOURS
+        )
+        self.max_conditionals = whole_number("max_conditionals", max_conditionals)
+        self.inducing_points = count_within(
+            "inducing_points", inducing_points, MAX_INDUCING_POINTS, minimum=0
+        )
+        self.joint = bool(joint)
+
+    def learn(
+        self,
+        x: Float[np.ndarray, "rows dim"],
+        y: Float[np.ndarray, " rows"],
+        blocks: Blocks,
+        rng: np.random.Generator,
+    ) -> "VecchiaPosterior":
+        parameters = prior = starting_parameters(self.kernel, x.shape[1])
+        neighbours = min(self.neighbours, len(blocks[0]))
+        for share, steps in _ROUNDS:
+            wanted = max(int(share * self.max_conditionals), _FEWEST_CONDITIONALS)
+            scored = _neighbours.random_rows(len(x), min(wanted, self.max_conditionals), rng)
+            scaled = x / parameters.kernel.lengthscale
+            sets = conditioning_sets(scaled, blocks, scored, neighbours, rng)
+            score = functools.partial(score_conditionals, x=x, y=y, sets=sets)
+            parameters = improve(score, parameters, prior, steps)
+        # Joint prediction can also draw on the points asked for, however few the rows are.
+        count = self.prediction_neighbours
+        count = count if self.joint else min(count, len(x))
+        local = VecchiaPosterior(x, y, parameters, count, None, None)
+        return dataclasses.replace(
+            local,
+            trend=Trend.beside(local, self.inducing_points, len(blocks), rng),
+            joint_seed=int(rng.integers(2**31)) if self.joint else None,
+        )
+
+
+def conditioning_sets(
+    scaled: Float[np.ndarray, "rows dim"],
+    blocks: Blocks,
+    scored: Int[np.ndarray, " conditionals"],
+    neighbours: int,
+    rng: np.random.Generator,
+) -> Int[np.ndarray, "conditionals neighbours+1"]:
+    """Each scored row, after its nearest predecessors in the maximin order of its block."""
+    is_scored = np.zeros(len(scaled), bool)
+    is_scored[scored] = True
+    sets = []
+    for block in blocks:
+        rows = block[_neighbours.maximin_order(scaled[block], rng.permutation(len(block)))]
+        (positions,) = np.nonzero(is_scored[rows])
+        found = _neighbours.nearest_predecessors(scaled[rows], positions, neighbours)
+        sets.append(_neighbours.look_up(rows, np.column_stack([found, positions])))
+    return np.concatenate(sets)
+
+
+class VecchiaPosterior(Posterior):
+    """Predicts from the nearest rows of all blocks. It is joint if it has a seed to draw with."""
+
+    neighbours: int
+    trend: Trend | None
+    joint_seed: int | None
+
+    def predict(self, points: Float[np.ndarray, "points dim"], withheld: Withheld) -> Moments:
+        if self.joint_seed is None or withheld.any():
+            local = self._predict_independently(points, withheld)
+        else:
+            local = self._predict_jointly(points, np.random.default_rng(self.joint_seed))
+        if self.trend is None:
+            return local
+        return local._replace(mean=self.trend.blend(self.parameters, points, local.mean))
+
+    def _predict_independently(
+        self, points: Float[np.ndarray, "points dim"], withheld: Withheld
+    ) -> Moments:
+        rows = self.nearest_among(np.arange(len(self.x)), points, self.neighbours, withheld)
+        weights, variance = kriging_weights(self.parameters, self.x, points, rows)
+        level = self.parameters.mean
+        return self.with_noise(level + np.vecdot(weights, self.y[rows] - level), variance)
+
+    def _predict_jointly(
+        self, points: Float[np.ndarray, "points dim"], rng: np.random.Generator
+    ) -> Moments:
+        known, count = len(self.x), len(points)
+        order = _neighbours.maximin_order(self.scaled(points), rng.permutation(count))
+        x = np.concatenate([self.x, points[order]])
+        positions = known + np.arange(count)
+        rows = _neighbours.nearest_predecessors(self.scaled(x), positions, self.neighbours)
+        weights, variance = kriging_weights(self.parameters, x, points[order], rows)
+
+        point, slot = np.nonzero(rows >= 0)
+        entries = weights[point, slot], (point, rows[point, slot])
+        regression = scipy.sparse.csr_array(entries, shape=(count, len(x)))
+        on_readings, on_points = regression[:, :known], regression[:, known:]
+        # Column 0 carries the means down the ordering, and the others carry random errors.
+        shocks = rng.standard_normal((count, _JOINT_DRAWS))
+        shocks *= np.sqrt(variance + self.parameters.noise_variance)[:, None]
+        sources = np.column_stack([on_readings @ (self.y - self.parameters.mean), shocks])
+        carried = scipy.sparse.linalg.spsolve_triangular(-on_points, sources, unit_diagonal=True)
+        # A point's own share of the variance is known exactly; only the inherited part is drawn.
+        variance = variance + np.mean((carried[:, 1:] - shocks) ** 2, axis=1)
+        back = np.argsort(order)
+        return self.with_noise(self.parameters.mean + carried[back, 0], variance[back])

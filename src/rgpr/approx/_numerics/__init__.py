@@ -1,0 +1,1 @@
+"""The algebra and searches that the methods share."""

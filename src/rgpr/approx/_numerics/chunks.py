@@ -1,0 +1,41 @@
+"""Run a jitted function over many rows, in chunks of one shape and on every core."""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+from rgpr.approx._numerics import progress
+
+# Matrix entries in a chunk: enough to hide the dispatch, few enough to stay in cache.
+_ENTRIES = 2**18
+# Beyond this, threads only queue for the interpreter.
+_MAX_THREADS = 8
+
+
+def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_row: int) -> Any:
+    """Apply `function` to equal chunks of the arrays' rows, and join its results on the host.
+
+    The last chunk repeats a row to keep the shape, so that `function` compiles only once.
+    """
+    count = len(arrays[0])
+    size = max(1, min(_ENTRIES // entries_per_row, 1024))
+
+    def run(start: int) -> Any:
+        rows = np.minimum(np.arange(start, start + size), count - 1)
+        with jax.enable_x64(True):  # The setting belongs to the thread.
+            return jax.tree.map(np.asarray, function(*(array[rows] for array in arrays)))
+
+    # The first chunk runs alone, because it may compile. XLA factorises a batch of small
+    # matrices on one core, so the others run side by side.
+    results = [run(0)]
+    progress.advance(min(size, count))
+    starts = range(size, count, size)
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
+        for start, result in zip(starts, pool.map(run, starts), strict=True):
+            results.append(result)
+            progress.advance(min(size, count - start))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)

@@ -1,0 +1,88 @@
+"""The distribution of one reading given its neighbours: Vecchia's likelihood and prediction."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from rgpr.approx._numerics.chunks import map_chunks
+from rgpr.approx._numerics.covariance import (
+    cholesky,
+    covariance,
+    covariance_slopes,
+    unwhiten_weights,
+    whiten,
+)
+from rgpr.approx._numerics.parameters import Parameters
+from rgpr.approx._numerics.scoring import Score, total
+
+
+def score_conditionals(
+    parameters: Parameters,
+    x: Float[np.ndarray, "rows dim"],
+    y: Float[np.ndarray, " rows"],
+    sets: Int[np.ndarray, "conditionals neighbours+1"],
+) -> Score:
+    """The sum over `sets` of the log density of the last row given the others."""
+    return total(
+        map_chunks(
+            lambda rows: _score(parameters, x[rows], y[rows], rows >= 0),
+            sets,
+            entries_per_row=sets.shape[1] ** 2,
+        )
+    )
+
+
+def kriging_weights(
+    parameters: Parameters,
+    x: Float[np.ndarray, "rows dim"],
+    points: Float[np.ndarray, "points dim"],
+    neighbours: Int[np.ndarray, "points neighbours"],
+) -> tuple[Float[np.ndarray, "points neighbours"], Float[np.ndarray, " points"]]:
+    """The weight of each neighbour's reading in the mean at each point, and the variance there."""
+    return map_chunks(
+        lambda points, rows: _weights(parameters, x[rows], points, rows >= 0),
+        points,
+        neighbours,
+        entries_per_row=neighbours.shape[1] ** 2,
+    )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
+def _score(
+    parameters: Parameters,
+    x: Float[Array, "rows dim"],
+    y: Float[Array, " rows"],
+    present: Bool[Array, " rows"],
+) -> Score:
+    # With K = LLᵀ and e the last unit vector, all that is needed is in L⁻¹ ∂K L⁻ᵀ e (Guinness
+    # 2021), so the factorisation is never differentiated.
+    factor = cholesky(covariance(parameters.kernel, x, x), parameters.noise_variance, present)
+    contrast = unwhiten_weights(factor, jnp.zeros_like(y).at[-1].set(1))
+    slopes = covariance_slopes(parameters, x, contrast[None, :])
+    columns = jnp.column_stack([slopes, jnp.ones_like(y), y - parameters.mean])
+    whitened = whiten(factor, jnp.where(present[:, None], columns, 0))
+    slopes, level, residual = whitened[:, :-2], whitened[-1, -2], whitened[:, -1]
+    error, last = residual[-1], slopes[-1]
+    return Score(
+        -jnp.log(factor[-1, -1]) - (error**2 + jnp.log(2 * jnp.pi)) / 2,
+        jnp.append(error * residual @ slopes - last * (1 + error**2) / 2, error * level),
+        jax.scipy.linalg.block_diag(slopes.T @ slopes - jnp.outer(last, last) / 2, level**2),
+    )
+
+
+@jax.jit
+@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
+def _weights(
+    parameters: Parameters,
+    x: Float[Array, "rows dim"],
+    point: Float[Array, " dim"],
+    present: Bool[Array, " rows"],
+) -> tuple[Float[Array, " rows"], Float[Array, ""]]:
+    kernel = parameters.kernel
+    factor = cholesky(covariance(kernel, x, x), parameters.noise_variance, present)
+    link = whiten(factor, jnp.where(present, covariance(kernel, x, point[None])[:, 0], 0))
+    return unwhiten_weights(factor, link), jnp.maximum(kernel.variance - link @ link, 0)

@@ -1,0 +1,80 @@
+"""One time's result, and what every output needs to know about them all."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.targets import Targets
+from rgpr.tables._reading.readings import Readings
+
+ESTIMATES = {
+    "mean": "estimate of {}",
+    "sd": "standard deviation of the field of {}",
+    "sd_reading": "standard deviation of a new reading of {}",
+}
+
+
+@dataclasses.dataclass(frozen=True)
+class Map:
+    """`readings` are those that came since the previous map."""
+
+    time: float
+    mean: Float[np.ndarray, "targets outputs"]
+    sd: Float[np.ndarray, "targets outputs"]
+    sd_reading: Float[np.ndarray, "targets outputs"]
+    readings: Readings
+    forecast_rmse: Float[np.ndarray, " outputs"]
+    alarm: bool
+    window_size: int
+    # Under a transform, the central 95% interval of a new reading.
+    lower: Float[np.ndarray, "targets outputs"] | None = None
+    upper: Float[np.ndarray, "targets outputs"] | None = None
+    # For each alarm, its two coordinates and its reach, in km or planar units. A change of the
+    # whole field has NaN coordinates and an infinite reach.
+    alarm_places: tuple[tuple[float, float, float], ...] = ()
+    suspects: tuple[tuple[float, float], ...] = ()  # where the stations that are kept out stand
+    region_mean: Float[np.ndarray, "regions outputs"] | None = None
+    region_sd: Float[np.ndarray, "regions outputs"] | None = None
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """Its mean is the sum of `weights` times the field at these `targets`."""
+
+    name: str
+    targets: Int[np.ndarray, " inside"]
+    weights: Float[np.ndarray, " inside"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """`times` are those of the maps to come."""
+
+    plan: Plan
+    targets: Targets
+    times: Float[np.ndarray, " maps"]
+    units: str | None = None
+    has_interval: bool = False  # do the maps have `lower` and `upper`?
+    regions: tuple[Region, ...] = ()
+
+    @property
+    def numbers_per_map(self) -> int:
+        return len(ESTIMATES) * math.prod(self.targets.shape) * len(self.plan.columns.values)
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """A result file that is being written. `annotate` sets attributes, if the format has them."""
+
+    add: Callable[[Map], None]
+    annotate: Callable[[dict[str, Any]], None] = lambda attributes: None
+
+
+def prefixes(names: Sequence[str]) -> list[str]:
+    """What tells the results of several value columns apart."""
+    return [""] if len(names) == 1 else [f"{name}_" for name in names]

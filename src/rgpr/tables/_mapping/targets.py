@@ -1,0 +1,104 @@
+"""Where the field is estimated: on a regular grid, or at given sites."""
+
+import dataclasses
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from rgpr.tables._reading.clock import round_number
+from rgpr.tables._reading.readings import Places, wrap_longitudes
+
+MAX_TARGETS = 4_000_000
+_USUAL_NODES = 2500
+# With no wider gap between longitudes, the readings are taken to circle the globe.
+_GLOBAL_GAP = 20.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Grid:
+    xs: Float[np.ndarray, " columns"]
+    ys: Float[np.ndarray, " rows"]
+    spacing: float
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.ys), len(self.xs)
+
+    @property
+    def points(self) -> Float[np.ndarray, "targets 2"]:
+        return np.stack(np.meshgrid(self.xs, self.ys), axis=-1).reshape(-1, 2)
+
+    def __str__(self) -> str:
+        return (
+            f"{len(self.xs)} x {len(self.ys)} nodes, {self.spacing:.10g} apart, "
+            f"from ({self.xs[0]:.10g}, {self.ys[0]:.10g}) "
+            f"to ({self.xs[-1]:.10g}, {self.ys[-1]:.10g})"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Sites(Places):
+    def __post_init__(self) -> None:
+        if len(self.points) > MAX_TARGETS:
+            raise ValueError(f"{len(self.points):,} sites is over the limit of {MAX_TARGETS:,}")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.points),)
+
+    def __str__(self) -> str:
+        return f"{len(self.points):,} sites"
+
+
+Targets = Grid | Sites
+
+
+def seam(place: Float[np.ndarray, "rows 2"]) -> float:
+    """The longitude at which to cut the globe open: the middle of the widest gap in `place`."""
+    lons = np.unique(place[:, 0])
+    gaps = np.diff(lons, prepend=lons[-1] - 360)
+    widest = int(np.argmax(gaps))
+    return -180.0 if gaps[widest] < _GLOBAL_GAP else float(lons[widest] - gaps[widest] / 2)
+
+
+def choose_grid(
+    place: Float[np.ndarray, "rows 2"],
+    geographic: bool,
+    spacing: float | None,
+    bounds: tuple[float, float, float, float] | None,
+) -> Grid:
+    """Unless told otherwise, about 2,500 nodes at round coordinates that cover the readings."""
+    if bounds is not None:
+        low, high = _corners(bounds, geographic)
+    else:
+        place = wrap_longitudes(place, seam(place)) if geographic else place
+        low, high = place.min(axis=0), place.max(axis=0)
+    if spacing is None:
+        width, height = high - low
+        usual = max(math.sqrt(width * height / _USUAL_NODES), width / 200, height / 200)
+        spacing = round_number(usual or 1.0)
+    if bounds is None:
+        low, high = np.floor(low / spacing) * spacing, np.ceil(high / spacing) * spacing
+    counts = np.floor((high - low) / spacing + 1e-6) + 1
+    if not float(counts[0]) * float(counts[1]) <= MAX_TARGETS:
+        raise ValueError(
+            f"a grid of {counts[0]:,.0f} x {counts[1]:,.0f} nodes is over the limit of "
+            f"{MAX_TARGETS:,}, set to fit in memory: raise --spacing or narrow --bounds"
+        )
+    digits = 6 - math.floor(math.log10(spacing))
+    xs, ys = (np.round(low[i] + spacing * np.arange(counts[i]), digits) + 0.0 for i in (0, 1))
+    if geographic:
+        xs, ys = xs[xs < xs[0] + 360], np.unique(np.clip(ys, -90, 90))
+    return Grid(xs, ys, float(spacing))
+
+
+def _corners(bounds: tuple[float, ...], geographic: bool) -> tuple[np.ndarray, np.ndarray]:
+    if len(bounds) == 4 and np.isfinite(bounds).all():
+        west, south, east, north = bounds
+        if geographic and east < west:
+            east += 360
+        on_globe = south >= -90 and north <= 90
+        if west <= east and south <= north and (on_globe or not geographic):
+            return np.array([west, south], float), np.array([east, north], float)
+    raise ValueError(f"--bounds must be west, south, east and north, in that order, got {bounds}")

@@ -1,0 +1,78 @@
+"""Reading a file of readings or of sites."""
+
+import contextlib
+import os
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Unpack
+
+import pandas as pd
+
+from rgpr.tables._keywords import reject_unknown, select
+from rgpr.tables._reading.cleaning import Table, clean, clean_sites
+from rgpr.tables._reading.clock import Clock
+from rgpr.tables._reading.options import Columns, Spelling, name_columns
+from rgpr.tables._reading.readings import Places
+from rgpr.tables._reading.text import read_cells
+
+
+def read(
+    path: str | os.PathLike[str],
+    *,
+    time: str,
+    value: str | Sequence[str],
+    lon: str | None = None,
+    lat: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    encoding: str | None = None,
+    **spelling: Unpack[Spelling],
+) -> pd.DataFrame:
+    """Read the named columns of a delimited file, however it was saved.
+
+    Args:
+        path: The file, which may be compressed.
+        time: The column of dates or numbers.
+        value: The column of readings, or several.
+        lon, lat: The coordinate columns, in degrees.
+        x, y: The coordinate columns, if they are planar.
+        encoding: The text encoding, if it is not detected.
+        **spelling: `date_order`, `timezone`, `time_units`, `decimal` and `missing`, as the flags
+            of `rgpr run`.
+
+    Returns:
+        The usable rows, indexed by line, with dates in UTC and longitudes from -180 to 180.
+        `attrs["skipped"]` says which rows were left out, and why.
+
+    Raises:
+        ValueError: The file is unreadable or ambiguous. The message names the line and the cure.
+    """
+    reject_unknown(Spelling, spelling)
+    columns = name_columns(time, value, lon, lat, x, y)
+    table = read_table(Path(path), columns, select(Spelling, spelling), encoding)
+    readings = table.readings
+    times = pd.Index(Clock(table.dated).values(readings.time))
+    if isinstance(times, pd.DatetimeIndex):
+        times = times.tz_localize("UTC")
+    data = zip(columns.names, (times, *readings.place.T, *readings.values.T), strict=True)
+    frame = pd.DataFrame(dict(data), index=table.rows)
+    frame.attrs["skipped"] = list(table.skipped)
+    return frame
+
+
+def read_table(path: Path, columns: Columns, spelling: Spelling, encoding: str | None) -> Table:
+    with _naming(path):
+        return clean(read_cells(path, columns.names, encoding), columns, spelling)
+
+
+def read_sites(path: Path, columns: Columns, spelling: Spelling, encoding: str | None) -> Places:
+    with _naming(path):
+        return clean_sites(read_cells(path, columns.place, encoding), columns, spelling)
+
+
+@contextlib.contextmanager
+def _naming(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
