@@ -1,5 +1,6 @@
 """A run from a DataFrame to a Dataset."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -25,6 +26,9 @@ def run(
     lat: str | None = None,
     x: str | None = None,
     y: str | None = None,
+    station: str | None = None,
+    covariate: str | Sequence[str] = (),
+    error: str | None = None,
     at: pd.DataFrame | None = None,
     units: str | None = None,
     progress: bool = False,
@@ -54,8 +58,10 @@ def run(
     reject_unknown(Options, options)
     options = select(Options, options)
     columns = name_columns(time, value, lon, lat, x, y)
+    covariates = (covariate,) if isinstance(covariate, str) else tuple(covariate)
+    columns = dataclasses.replace(columns, covariates=covariates, error=error)
     sites = None if at is None else clean_sites(at, columns, options)
     with numerics():
-        job = Job(clean(readings, columns, options), options, sites, units)
+        job = Job(clean(readings, columns, options, station), options, sites, units)
         dataset = to_dataset(job.layout, list(job.maps(progress)))
     return with_dates(dataset, job.plan.clock).assign_attrs(summary.attributes(job))

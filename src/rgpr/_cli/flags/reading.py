@@ -18,6 +18,14 @@ def columns(
     lat: Annotated[str | None, _column("Latitude in degrees.", "COLUMN")] = None,
     x: Annotated[str | None, _column("A planar coordinate, in place of --lon.", "COLUMN")] = None,
     y: Annotated[str | None, _column("A planar coordinate, in place of --lat.", "COLUMN")] = None,
+    station: Annotated[str | None, _column("Each reading's station.", "COLUMN")] = None,
+    covariate: Annotated[
+        list[str] | None, _column("What the mean depends on; repeatable.", "COLUMN")
+    ] = None,
+    covariate_grid: Annotated[
+        Path | None, _column("The covariates on a grid: NetCDF, GeoTIFF or a table.", "FILE")
+    ] = None,
+    error: Annotated[str | None, _column("Each reading's standard deviation.", "COLUMN")] = None,
 ) -> None:
     """The table of readings, and which column holds what."""
 

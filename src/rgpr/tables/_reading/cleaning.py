@@ -24,6 +24,8 @@ class Table:
     names: Shaped[np.ndarray, " rows"] | None = None  # of each reading's station
     # Times and places whose value was missing, which withdraw an earlier version of that reading.
     blanks: Readings | None = None
+    notes: tuple[tuple[str, str], ...] = ()  # a label and a text, for the summary
+    units: str | None = None  # of the values, if the table states them
 
 
 def describe_rows(rows: pd.Index, reason: str) -> str:
@@ -32,8 +34,11 @@ def describe_rows(rows: pd.Index, reason: str) -> str:
     return f"{len(rows):,} row{plural}: {reason} ({row_word(rows)}{plural} {listed})"
 
 
-def clean(frame: pd.DataFrame, columns: Columns, spelling: Spelling) -> Table:
-    convert = Converter(frame, columns.names, spelling)
+def clean(
+    frame: pd.DataFrame, columns: Columns, spelling: Spelling, station: str | None = None
+) -> Table:
+    errors = [columns.error] if columns.error else []
+    convert = Converter(frame, (*columns.names, *columns.covariates, *errors), spelling)
     time, dated = convert.times(columns.time)
     if np.isnan(time).all():
         raise ValueError(f"the column {columns.time!r} has no times")
@@ -63,14 +68,41 @@ def clean(frame: pd.DataFrame, columns: Columns, spelling: Spelling) -> Table:
     keep &= ~repeated
     if not keep.any():
         raise ValueError("no row has a time, a place and a value: " + "; ".join(notes))
-    return Table(columns, readings[keep], frame.index[keep], dated, tuple(notes))
+    blanks = readings[np.isnan(values).all(axis=1) & ~np.isnan(time + place.sum(axis=1))]
+    convert.ignored = ~keep
+    readings = dataclasses.replace(
+        readings,
+        covariates=_covariates(convert, columns),
+        error=convert.values(columns.error) if columns.error else None,
+    )
+    names = None if station is None else frame[station].astype(str).to_numpy(object)[keep]
+    return Table(columns, readings[keep], frame.index[keep], dated, tuple(notes), names, blanks)
+
+
+def _covariates(convert: Converter, columns: Columns) -> np.ndarray | None:
+    if not columns.covariates:
+        return None
+    numbers = np.column_stack([convert.values(name) for name in columns.covariates])
+    for name, gaps in zip(columns.covariates, np.isnan(numbers).T & ~convert.ignored, strict=True):
+        if gaps.any():
+            raise ValueError(f"{first(convert.cells[name], gaps)}, but a covariate is needed")
+    return numbers
 
 
 def clean_sites(frame: pd.DataFrame, columns: Columns, spelling: Spelling) -> Places:
     """The distinct sites, in the order and with the longitudes given."""
-    convert = Converter(frame, columns.place, spelling)
+    convert = Converter(frame, (*columns.place, *columns.covariates), spelling)
     place = convert.places(columns)
     for name, numbers in zip(columns.place, place.T, strict=True):
         if np.isnan(numbers).any():
             raise ValueError(f"{first(convert.cells[name], np.isnan(numbers))}, not a coordinate")
-    return Places(pd.DataFrame(place).drop_duplicates().to_numpy())
+    label = next((c for c in frame if str(c).lower() in ("name", "station", "site", "id")), None)
+    names = None if label is None else frame[label].astype(str).to_numpy(object)
+    keep = ~pd.DataFrame(place).assign(name=names).duplicated().to_numpy()
+    covariates = _covariates(convert, columns)
+    return Places(
+        place[keep],
+        None if covariates is None else covariates[keep],
+        None if names is None else names[keep],
+        None if label is None else str(label),
+    )

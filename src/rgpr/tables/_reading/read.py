@@ -1,10 +1,11 @@
 """Reading a file of readings or of sites."""
 
 import contextlib
+import dataclasses
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Unpack
+from typing import Any, Unpack
 
 import pandas as pd
 
@@ -65,9 +66,34 @@ def read_table(path: Path, columns: Columns, spelling: Spelling, encoding: str |
         return clean(read_cells(path, columns.names, encoding), columns, spelling)
 
 
+def input_paths(flags: Mapping[str, Any]) -> list[Path]:
+    """Every file that the reading flags name."""
+    named = (flags.get(key) for key in ("readings", "stations", "covariate_grid"))
+    return [Path(path) for paths in named for path in _listed(paths)]
+
+
+def _listed(given: Any) -> list[Any]:
+    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+
+
+def read_files(flags: Mapping[str, Any], saved: Columns | None = None) -> Table:
+    """The readings that the command's flags describe. `saved` stands in for absent flags."""
+    columns = dataclasses.replace(
+        name_columns(*(flags[name] for name in ("time", "value", "lon", "lat", "x", "y"))),
+        covariates=tuple(_listed(flags.get("covariate"))),
+        error=flags.get("error"),
+    )
+    path, station = flags["readings"], flags.get("station")
+    names = [*columns.names, *columns.covariates, *_listed(columns.error), *_listed(station)]
+    with _naming(path):
+        cells = read_cells(path, names, flags.get("encoding"))
+        return clean(cells, columns, select(Spelling, flags), station)
+
+
 def read_sites(path: Path, columns: Columns, spelling: Spelling, encoding: str | None) -> Places:
     with _naming(path):
-        return clean_sites(read_cells(path, columns.place, encoding), columns, spelling)
+        cells = read_cells(path, (*columns.place, *columns.covariates), encoding)
+        return clean_sites(cells, columns, spelling)
 
 
 @contextlib.contextmanager
