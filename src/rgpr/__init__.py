@@ -1,7 +1,7 @@
 """Gaussian-process regression on data that arrive over time."""
 
 from rgpr import kernels, policies, scenarios, solvers
-from rgpr._fit.forecasts import ConvergenceWarning, fit
+from rgpr._fit import ConvergenceWarning, fit
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
 from rgpr._model.model import Model

@@ -74,3 +74,39 @@ def test_fit_refuses_what_it_cannot_use(stream):
         rgpr.fit(model, rgpr.Batch(stream.x, stream.y.at[3, 0].set(np.inf)), policy=policy)
     with pytest.raises(ValueError, match="at least two readings"):
         rgpr.fit(model, rgpr.Batch(stream.x, stream.y * np.nan), policy=policy)
+
+
+class Turned(kernels.Kernel):
+    """Four times as long along a direction that turns by `tilt`."""
+
+    tilt: jax.Array
+
+    def __call__(self, a, b):
+        (u, v), cos, sin = a - b, jnp.cos(self.tilt), jnp.sin(self.tilt)
+        return jnp.exp(-(((cos * u + sin * v) / 0.6) ** 2) - ((cos * v - sin * u) / 0.15) ** 2)
+
+
+@pytest.mark.parametrize(
+    "method", ["likelihood", pytest.param("forecasts", marks=pytest.mark.slow)]
+)
+def test_a_parameter_changes_sign(method):
+    random = np.random.default_rng(0)
+    x = random.random((120, 2))
+    covariance = kernels.matrix(Turned(jnp.asarray(-0.5)), x, x) + 0.01 * np.eye(120)
+    y = np.linalg.cholesky(covariance) @ random.normal(size=120)
+    stream, model = (
+        rgpr.Batch(x.reshape(12, 10, 2), y.reshape(12, 10)),
+        rgpr.Model(Turned(0.2), 0.1),
+    )
+    fitted = rgpr.fit(model, stream, policy=policies.Fixed(90), method=method)
+    assert fitted.kernel.tilt == pytest.approx(-0.5, abs=0.1)
+
+
+def test_the_likelihood_fit_serves_any_policy_and_leaves_float32_alone(stream):
+    with jax.enable_x64(False):
+        start = rgpr.Model(kernels.SquaredExponential(1.0, 0.5), 1e-2, trend="constant")
+        narrow = rgpr.Batch(np.asarray(stream.x), np.asarray(stream.y))
+        model = rgpr.fit(start, narrow, policy=policies.Adaptive(90))
+    assert model.noise_variance.dtype == np.float32
+    assert model.kernel.lengthscale == pytest.approx(0.22, rel=0.15)
+    assert model.noise_variance == pytest.approx(1e-4, rel=0.3)

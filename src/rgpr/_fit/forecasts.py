@@ -1,4 +1,4 @@
-"""Fitting a model's parameters to a stream."""
+"""Fitting a model by how well its window forecasts each batch."""
 
 import math
 import warnings
@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix as optx
 from jaxtyping import Array, Float
 
+from rgpr._fit.sample import Sample
+from rgpr._fit.search import ConvergenceWarning
 from rgpr._model.batch import Batch
 from rgpr._model.model import Model
 from rgpr._model.parameters import Parameter, free_parameters, moved
@@ -21,14 +22,10 @@ from rgpr._run.blocks.size import Blocks
 from rgpr._run.simulate import blocks_for, first_state
 from rgpr._run.step import Report, State
 from rgpr._run.stepping import run_steps
-from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled
-from rgpr._window.operations import check_batch, check_rank
-from rgpr._window.rows import screen
 from rgpr._window.state import changed
 from rgpr.policies._base import Policy
-from rgpr.policies._scheduled import Scheduled
 
 # Before the gradient search, each of these groups in turn is tried at other orders of magnitude,
 # because the score is flat where a lengthscale is far too short or long.
@@ -44,10 +41,6 @@ _SCANS = (
 _DECADES = (1, -1, 2, -2, 3, -3, 4, -4, 6, -6)
 
 
-class ConvergenceWarning(UserWarning):
-    """A fit stopped short of an optimum."""
-
-
 class _Problem(eqx.Module):
     state: State
     stream: Batch
@@ -60,29 +53,16 @@ class _Problem(eqx.Module):
         return moved(self.state.window.model, self.free, offset, self.spread)
 
 
-def fit(
+def fit_forecasts(
     model: Model,
     stream: Batch,
-    *,
+    sample: Sample,
     policy: Policy,
-    fixed: Iterable[str] = (),
-    max_steps: int = 200,
+    fixed: Iterable[str],
+    max_steps: int,
 ) -> Model:
-    """The model that best forecasts each batch of the stream from the window before it.
-
-    It maximises the summed `log_score` by BFGS, and warns with `ConvergenceWarning` if it stops
-    short. Parameters that start positive stay so, apart from the mean's.
-
-    Args:
-        model: Where to start, which may be out by orders of magnitude.
-        stream: As for `simulate`.
-        policy: `Fixed` or `Recent`. The others make choices that have no gradient.
-        fixed: Parameters to leave alone, by name (`"mean"`, `"noise_variance"`, `"lengthscale"`)
-            or by path (`"kernel.left"`).
-        max_steps: The most evaluations of the gradient.
-    """
-    max_steps = whole_number("max_steps", max_steps)
-    problem = _pose(model, stream, policy, fixed)
+    """Maximise the summed `log_score`, by a coarse search and then BFGS."""
+    problem = _pose(model, stream, sample, policy, fixed)
     if not problem.free:
         return model
     start = _coarse_search(problem)
@@ -95,26 +75,16 @@ def fit(
             f"{paths[int(jnp.argmax(jnp.abs(gradient)))]}. Raise max_steps, hold that parameter "
             "fixed, or use float64",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     return problem.model(offset)
 
 
-def _pose(model: Model, stream: Batch, policy: Policy, fixed: Iterable[str]) -> _Problem:
-    check_rank(stream, 2)
-    if is_traced(model, stream, policy):
-        raise TypeError("fit cannot be traced; differentiate simulate(...).log_score instead")
-    if not isinstance(policy, Scheduled):
-        raise TypeError("fit needs policy=Fixed(...) or Recent(...); its model then suits any")
+def _pose(
+    model: Model, stream: Batch, sample: Sample, policy: Policy, fixed: Iterable[str]
+) -> _Problem:
     state = first_state(model, stream, None, policy)
-    check_batch(state.window, stream, 2)
-    dtype = state.window.time.dtype
-    arrivals = jax.vmap(lambda batch: screen(batch, dtype, 0))(stream)
-    if len(faulty := np.flatnonzero(arrivals.status)):
-        raise ValueError(f"batch {faulty[0]}: {Status(arrivals.status[faulty[0]].item()).message}")
-    readings = np.asarray(arrivals.rows.y)[np.asarray(arrivals.rows.present)]
-    if len(readings) < 2:
-        raise ValueError(f"fit needs at least two readings, but the stream has {len(readings)}")
+    dtype, readings = state.window.time.dtype, sample.y[~np.isnan(sample.y)]
     blocks = blocks_for(state, stream, "auto")
     if blocks is not None and not _can_share(state, stream, blocks):
         blocks = None
@@ -145,7 +115,12 @@ def _loss(offset: Float[Array, " free"], problem: _Problem) -> Float[Array, ""]:
 
 
 def _coarse_search(problem: _Problem) -> Float[np.ndarray, " free"]:
-    paths = [set(p.path.split(".")) for p in problem.free for _ in range(p.size)]
+    # Only a positive parameter can be tried at other orders of magnitude.
+    paths = [
+        set(p.path.split(".") if p.motion != "signed" else ())
+        for p in problem.free
+        for _ in range(p.size)
+    ]
     best = np.zeros(len(paths), problem.count.dtype)
     least = float(_loss(best, problem))
 

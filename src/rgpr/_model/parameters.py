@@ -1,7 +1,8 @@
 """A model's free parameters as one unconstrained vector."""
 
+import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +11,25 @@ from jaxtyping import Array, Float
 
 from rgpr._model.model import Model
 
+# A pytree does not say which leaves must stay positive, so their names have to.
+_POSITIVE = re.compile(
+    r"(^|_)(var|variance|(length|time|output)?scales?|length|ell|period|alpha|gamma|nu|ratio|"
+    r"sigma|sd|std|amp|amplitude|noise|value|width|range|sill|quality|omega)\d*$",
+    re.IGNORECASE,
+)
+
+Motion = Literal["factors", "signed", "shifts"]
+
 
 class Parameter(NamedTuple):
     leaf: int  # its place among the model's leaves
     path: str  # such as "kernel.left.lengthscale"
     size: int
-    positive: bool
+    motion: Motion
+
+    @property
+    def name(self) -> str:
+        return next(part for part in reversed(self.path.split(".")) if not part.isdigit())
 
 
 def free_parameters(model: Model, fixed: Iterable[str]) -> tuple[Parameter, ...]:
@@ -30,21 +44,25 @@ def free_parameters(model: Model, fixed: Iterable[str]) -> tuple[Parameter, ...]
             raise ValueError(f"cannot fix {pattern!r}: the parameters are {', '.join(paths)}")
     if model.trend is not None and not callable(model.mean):
         fixed.append("mean")  # the trend absorbs it
-    wrapped = _wrapped(model)
+    leaves = zip(paths, jax.tree.leaves(model), _wrapped(model), strict=True)
     return tuple(
-        Parameter(i, path, leaf.size, not (_is_mean(path) or wrapped[i]) and bool(np.all(leaf > 0)))
-        for i, (path, leaf) in enumerate(zip(paths, jax.tree.leaves(model), strict=True))
+        _with_motion(Parameter(i, path, leaf.size, "shifts"), np.asarray(leaf), wrapped)
+        for i, (path, leaf, wrapped) in enumerate(leaves)
         if jnp.issubdtype(leaf.dtype, jnp.floating) and not any(names(p, path) for p in fixed)
     )
+
+
+def _with_motion(parameter: Parameter, start: np.ndarray, wrapped: bool) -> Parameter:
+    if wrapped or parameter.path.partition(".")[0] == "mean" or parameter.name == "angle":
+        return parameter
+    if _POSITIVE.search(parameter.name) and np.all(start > 0):
+        return parameter._replace(motion="factors")
+    return parameter._replace(motion="signed") if np.all(start != 0) else parameter
 
 
 def _paths(model: Model) -> list[str]:
     paths = (path for path, _ in jax.tree.leaves_with_path(model))
     return [jax.tree_util.keystr(path, simple=True, separator=".") for path in paths]
-
-
-def _is_mean(path: str) -> bool:
-    return path.partition(".")[0] == "mean"
 
 
 def _wrapped(model: Model) -> list[bool]:
@@ -58,13 +76,24 @@ def _wrapped(model: Model) -> list[bool]:
 
 
 def moved(
-    model: Model, free: tuple[Parameter, ...], offset: Float[Array, " free"], spread: Array | float
+    model: Model,
+    free: tuple[Parameter, ...],
+    offset: Float[Array, " free"],
+    spread: Array | float = 1.0,
 ) -> Model:
-    """Positive parameters move by factors of e, and a constant mean by the readings' `spread`."""
+    """Positive parameters move by factors of e, and a constant mean by the readings' `spread`.
+
+    A signed one grows by factors too, but shrinks through zero.
+    """
     leaves, structure = jax.tree.flatten(model)
     parts = jnp.split(offset, np.cumsum([p.size for p in free])[:-1])
     for parameter, part in zip(free, parts, strict=True):
         leaf = leaves[parameter.leaf]
-        part = part.reshape(leaf.shape) * (spread if parameter.path == "mean" else 1)
-        leaves[parameter.leaf] = leaf * jnp.exp(part) if parameter.positive else leaf + part
+        part = part.reshape(leaf.shape).astype(leaf.dtype)
+        if parameter.motion == "factors":
+            leaves[parameter.leaf] = leaf * jnp.exp(part)
+        elif parameter.motion == "signed":
+            leaves[parameter.leaf] = leaf * (jnp.cosh(part) + 2**0.5 * jnp.sinh(part))
+        else:
+            leaves[parameter.leaf] = leaf + part * (spread if parameter.path == "mean" else 1)
     return jax.tree.unflatten(structure, leaves)
