@@ -9,12 +9,12 @@ from typing import Any
 
 from rgpr._support.numerics import numerics
 from rgpr.tables._keywords import select
-from rgpr.tables._mapping import checkpoint
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.limits import check_disk
 from rgpr.tables._options import Options
-from rgpr.tables._reading.options import name_columns
-from rgpr.tables._reading.read import read_sites, read_table
+from rgpr.tables._reading.read import input_paths, read_files, read_sites
+from rgpr.tables._resuming.lock import locked
+from rgpr.tables._resuming.relay import Relay
 from rgpr.tables._writing import csv, netcdf, summary
 from rgpr.tables._writing.figure import FIGURE_SUFFIXES, MAX_FRAMES, Album
 
@@ -26,7 +26,7 @@ _SUFFIXES = {"out": tuple(_FORMATS), "figure": FIGURE_SUFFIXES, "animation": (".
 class Files:
     """Checked at once, so that a slip in a name costs no work and overwrites no input."""
 
-    readings: Path
+    inputs: list[Path]
     out: Path
     at: Path | None = None
     figure: Path | None = None
@@ -34,7 +34,7 @@ class Files:
     state: Path | None = None
 
     def __post_init__(self) -> None:
-        taken = [path for path in (self.readings, self.at) if path is not None]
+        taken = [path for path in (*self.inputs, self.at) if path is not None]
         for name in ("out", "figure", "animation", "state"):
             if (path := getattr(self, name)) is None:
                 continue
@@ -55,42 +55,44 @@ def _same_file(a: Path, b: Path) -> bool:
 
 def run_files(flags: Mapping[str, Any]) -> None:
     """`flags` are those of `rgpr run`, with None for one that was not given."""
-    files = Files(**{field.name: flags[field.name] for field in dataclasses.fields(Files)})
-    columns = name_columns(*(flags[name] for name in ("time", "value", "lon", "lat", "x", "y")))
-    options = select(Options, flags)
-    encoding, units, verbose = flags["encoding"], flags["units"], not flags["quiet"]
+    named = {field.name: flags[field.name] for field in dataclasses.fields(Files)[1:]}
+    files = Files(input_paths(flags), **named)
+    with locked(files.state, files.out), numerics():
+        _run(files, flags)
+
+
+def _run(files: Files, flags: Mapping[str, Any]) -> None:
+    verbose, writer = not flags["quiet"], _FORMATS[files.out.suffix.lower()]
 
     def say(text: str) -> None:
         if verbose:
             print(text, flush=True)
 
-    with numerics():
-        saved = None
-        if files.state is not None and files.state.exists():
-            saved = checkpoint.load(files.state)
-            options = saved.agreed_options(columns, options)
-        table = read_table(files.readings, columns, options, encoding)
-        sites = None if files.at is None else read_sites(files.at, columns, options, encoding)
-        frames = MAX_FRAMES if files.animation else 1
-        job = Job(table, options, sites, units, saved, maps_kept=frames)
-        writer = _FORMATS[files.out.suffix.lower()]
-        extend = saved is not None and files.out.exists()
-        needed = writer.BYTES_PER_NUMBER * job.layout.numbers_per_map * len(job.layout.times)
-        check_disk(files.out, needed + (files.out.stat().st_size if extend else 0))
+    relay = Relay(files.state, files.out, writer.stored)
+    options = relay.options(select(Options, flags))
+    table = relay.remaining(read_files({**flags, **options}, relay.columns))
+    units = relay.agreed("units", flags["units"]) or table.units
+    sites = files.at and read_sites(files.at, table.columns, options, flags["encoding"])
+    frames = MAX_FRAMES if files.animation else 1
+    job = Job(table, options, sites, units, relay.start, maps_kept=frames)
+    keep_before = relay.check(job)
+    needed = writer.BYTES_PER_NUMBER * job.layout.numbers_per_map * len(job.layout.times)
+    check_disk(files.out, needed + (0 if keep_before is None else files.out.stat().st_size))
 
-        album = Album(job.layout, frames) if files.figure or files.animation else None
-        with writer.writing(files.out, job.layout, extend) as output:
-            say(summary.choices(job))
-            say(summary.model(job))
-            with contextlib.closing(job.maps(verbose)) as maps:
-                for latest in maps:
-                    output.add(latest)
-                    if album is not None:
-                        album.add(latest)
-            output.annotate(summary.attributes(job))
-        # The state follows the maps: if it is lost between the two, the next run redoes them.
-        if files.state is not None:
-            checkpoint.save(files.state, job.checkpoint())
+    album = Album(job.layout, frames) if files.figure or files.animation else None
+    # Both files are complete before either takes its place. The state follows the maps, so if
+    # the run is killed between the two, the next one makes them again.
+    with relay.saving() as save, writer.writing(files.out, job.layout, keep_before) as output:
+        say(summary.choices(job))
+        say(summary.model(job))
+        with contextlib.closing(job.maps(verbose, relay.open_from)) as maps:
+            for latest in maps:
+                output.add(latest)
+                relay.add(latest)
+                if album is not None:
+                    album.add(latest)
+        output.annotate(summary.attributes(job))
+        save(job)
     say(summary.outcome(job))
     if album is not None and files.figure is not None:
         album.save_figure(files.figure)

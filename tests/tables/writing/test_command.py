@@ -99,7 +99,7 @@ def test_a_refusal_says_why_and_changes_no_file(stations, options, message):
     usual = {"out": "maps.nc", "state": "state"}
     rgpr_run(stations[:36], **usual)
     before = files()
-    assert message in rgpr_run(stations, succeeds=False, **usual | options)
+    assert message in rgpr_run(stations.assign(other=1.5), succeeds=False, **usual | options)
     assert files() == before
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import csv
 import io
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TextIO
@@ -12,18 +13,20 @@ import pandas as pd
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import ESTIMATES, Layout, Map, Output, prefixes
+from rgpr.tables._reading.clock import Clock
+from rgpr.tables._writing.text import inert
 
 BYTES_PER_NUMBER = 30
 
 
 @contextlib.contextmanager
-def writing(path: Path, layout: Layout, extend: bool) -> Iterator[Output]:
-    """With `extend`, the maps in `path` from before the first of `layout` are kept."""
+def writing(path: Path, layout: Layout, keep_before: float | None) -> Iterator[Output]:
+    """The maps in `path` from before `keep_before` are kept."""
     header, points = _header(layout), layout.targets.points
     with replacing(path) as scratch, open(scratch, "w", encoding="utf-8", newline="") as file:
         file.write(header)
-        if extend:
-            _copy_earlier(path, file, header, layout)
+        if keep_before is not None:
+            _copy_earlier(path, file, header, layout, keep_before)
 
         def write(latest: Map) -> None:
             estimates = np.stack([getattr(latest, name) for name in ESTIMATES], axis=-1)
@@ -41,17 +44,11 @@ def _header(layout: Layout) -> str:
     if clashes := set(names[:3]) & set(results):
         raise ValueError(f"the column {clashes.pop()!r} has the name of a result: rename it")
     line = io.StringIO()
-    csv.writer(line, lineterminator="\n").writerow(map(_inert, names))
+    csv.writer(line, lineterminator="\n").writerow(map(inert, names))
     return line.getvalue()
 
 
-def _inert(name: str) -> str:
-    """Keep a spreadsheet from taking the name for a formula."""
-    name = " ".join(name.split())
-    return "'" + name if name.startswith(("=", "+", "-", "@")) else name
-
-
-def _copy_earlier(path: Path, new: TextIO, header: str, layout: Layout) -> None:
+def _copy_earlier(path: Path, new: TextIO, header: str, layout: Layout, before: float) -> None:
     with open(path, encoding="utf-8", errors="replace") as old:
         if old.readline() != header:
             raise ValueError(f"{path} has other columns than this run: change --out")
@@ -60,6 +57,16 @@ def _copy_earlier(path: Path, new: TextIO, header: str, layout: Layout) -> None:
                 time = layout.plan.clock.parse(line.partition(",")[0])
             except ValueError:
                 raise ValueError(f"{path} was altered at line {number}: change --out") from None
-            if time >= layout.times[0]:
+            if time >= before:
                 break
             new.write(line)
+
+
+def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and the means of its first value column."""
+    with open(path, encoding="utf-8", errors="replace", newline="") as file:
+        rows = csv.reader(file)
+        header = next(rows)
+        column = next(i for i in range(3, len(header)) if header[i].endswith("mean"))
+        for label, group in itertools.groupby(rows, lambda row: row[0]):
+            yield clock.parse(label), np.array([float(row[column] or "nan") for row in group])

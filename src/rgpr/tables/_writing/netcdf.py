@@ -9,6 +9,7 @@ import numpy as np
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import Layout, Map, Output
+from rgpr.tables._reading.clock import Clock
 from rgpr.tables._writing.dataset import to_dataset, variables
 
 BYTES_PER_NUMBER = 8
@@ -17,8 +18,8 @@ _CACHE_BYTES = 1 << 20
 
 
 @contextlib.contextmanager
-def writing(path: Path, layout: Layout, extend: bool) -> Iterator[Output]:
-    """With `extend`, the maps in `path` from before the first of `layout` are kept."""
+def writing(path: Path, layout: Layout, keep_before: float | None) -> Iterator[Output]:
+    """The maps in `path` from before `keep_before` are kept."""
     empty = to_dataset(layout, [])
     encoding = {name: {"_FillValue": None} for name in empty.coords}
     with replacing(path) as scratch:
@@ -26,8 +27,8 @@ def writing(path: Path, layout: Layout, extend: bool) -> Iterator[Output]:
         with netCDF4.Dataset(scratch, "a") as file:
             for variable in file.variables.values():
                 variable.set_var_chunk_cache(size=_CACHE_BYTES)
-            if extend:
-                _copy_earlier(path, file, layout.times[0])
+            if keep_before is not None:
+                _copy_earlier(path, file, keep_before)
 
             def write(latest: Map) -> None:
                 row = len(file["time"])
@@ -50,3 +51,12 @@ def _copy_earlier(path: Path, new: netCDF4.Dataset, before: float) -> None:
             if "time" in variable.dimensions:
                 for row in range(rows):
                     variable[row] = old[name][row]
+
+
+def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and the means of its first value column."""
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        means = next(each for name, each in file.variables.items() if name.endswith("mean"))
+        for row, time in enumerate(file["time"][:]):
+            yield float(time), means[row]

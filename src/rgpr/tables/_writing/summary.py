@@ -21,8 +21,10 @@ def choices(job: Job) -> str:
     window = f"up to {plan.window:,} readings, {job.options.get('policy', 'adaptive')}"
     if job.largest_map > plan.window:
         window += f"; a map has up to {job.largest_map:,} new ones, so raise it to use them all"
+    tally = [] if job.saved else [("Readings", f"{len(job.readings):,}")]
     return _table(
-        ("Readings", job.tally),
+        *job.table.notes,
+        *tally,
         ("Maps", f"{len(job.layout.times):,}, {when} (--every), from {first} to {last} ({scale})"),
         ("Batches", f"up to {plan.batch:,} readings (--batch)"),
         ("Window", f"{window} (--window, --policy)"),
@@ -60,7 +62,7 @@ def outcome(job: Job) -> str:
         which = f", the last {len(labels)}" * (len(labels) < len(progress.alarms))
         alarms = f"{len(progress.alarms):,}{which}: {', '.join(labels)}" if labels else "none"
         rows += [("Alarms", alarms), ("Outliers", f"{progress.outliers:,} set aside")]
-    rows += [("Skipped", note) for note in job.skipped or ["no rows"]]
+    rows += [("Skipped", note) for note in job.table.skipped or ["no rows"]]
     return _table(*rows)
 
 

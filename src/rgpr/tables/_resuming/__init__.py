@@ -1,0 +1,1 @@
+"""Carrying on from an earlier run without losing a reading or a map."""

@@ -1,0 +1,40 @@
+"""Keeping two runs from writing the same files."""
+
+import contextlib
+import glob
+from collections.abc import Iterator
+from pathlib import Path
+
+import filelock
+
+
+@contextlib.contextmanager
+def locked(*paths: Path | None) -> Iterator[None]:
+    """Hold these files, or refuse at once. The system frees the locks of a run that is killed."""
+    with contextlib.ExitStack() as held:
+        for path in filter(None, paths):
+            real = path.resolve()
+            marker = real.with_name(f".{real.name}.lock")
+            try:
+                held.enter_context(filelock.FileLock(marker, timeout=0))
+            except filelock.Timeout:
+                raise ValueError(
+                    f"{path} is locked by another run: wait until that one has ended"
+                ) from None
+            held.callback(_remove, marker)
+            for scratch in _scratch_files(path):
+                _remove(scratch)
+        yield
+
+
+def _scratch_files(path: Path) -> Iterator[Path]:
+    """Those that `archive.replacing` leaves if it is killed."""
+    tags = "." + "[0-9a-f]" * 8
+    stem, suffix = glob.escape(path.stem), glob.escape(path.suffix)
+    yield from path.parent.glob(f".{stem}{tags}{suffix}")
+    yield from path.parent.glob(f"..{stem}{tags}{tags}{suffix}")
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):  # Windows keeps an open file.
+        path.unlink()

@@ -1,0 +1,125 @@
+"""A run's dealings with the run before it and the run after it."""
+
+import contextlib
+import csv
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from rgpr._support.archive import replacing
+from rgpr.tables._mapping.job import Job
+from rgpr.tables._mapping.maps import Map
+from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.progress import Progress
+from rgpr.tables._options import Options
+from rgpr.tables._reading.cleaning import Table
+from rgpr.tables._reading.clock import Clock
+from rgpr.tables._reading.options import Columns
+from rgpr.tables._resuming import checkpoint, leaps, revision
+from rgpr.tables._resuming.ledger import Ledger, check_afresh, check_pair
+
+Stored = Callable[[Path, Clock], Iterator[tuple[float, np.ndarray]]]
+_UNREADABLE = (OSError, LookupError, RuntimeError, ValueError, csv.Error)
+
+
+class Relay:
+    """Its methods are called in the order given. Without a `state` it only skips stray times.
+
+    `stored` reads the maps of the result file `out`.
+    """
+
+    def __init__(self, state: Path | None, out: Path, stored: Stored):
+        self.state, self.out, self._stored = state, out, stored
+        self.saved = checkpoint.load(state) if state is not None and state.exists() else None
+        self.open_from = math.inf
+        self._labels: dict[str, str | None] = {}
+        self._found = self._written = Ledger.of([])
+
+    @property
+    def columns(self) -> Columns | None:
+        return self.saved and self.saved.plan.columns
+
+    @property
+    def start(self) -> tuple[Plan, Progress] | None:
+        return self.saved and (self.saved.plan, self.saved.progress)
+
+    def options(self, given: Options) -> Options:
+        return given if self.saved is None else self.saved.agreed_options(given)
+
+    def agreed(self, key: str, given: str | None) -> str | None:
+        """The `units` or `crs`, which one run hands to the next."""
+        self._labels[key] = given if self.saved is None else self.saved.agreed(key, given)
+        return self._labels[key]
+
+    def remaining(self, table: Table) -> Table:
+        """The readings to map."""
+        if self.saved is None:
+            return leaps.without_strays(table)
+        self.saved.check_columns(table.columns)
+        clock, last = self.saved.plan.clock, np.array([self.saved.first_pending])
+        self._found = self._read(clock).aligned(last, clock.label)
+        self.saved = self.saved.completed(table.readings, self._found)
+        return revision.remaining(table, self.saved)
+
+    def check(self, job: Job) -> float | None:
+        """Refuse a run that would lose maps. Returns the time before which old maps are kept."""
+        if self.state is None:
+            return None
+        plan, times, label = job.plan, job.layout.times, job.plan.clock.label
+        earlier = np.empty(0) if self.saved is None else self.saved.history[1]
+        self.open_from = leaps.first_open(plan.map_times(job.readings), earlier)
+        if self.saved is None:
+            old = self._read(plan.clock).aligned(times, label).times
+            old = old[old < leaps.first_stray(old, plan.clock.dated, np.empty(0))]
+            check_afresh(self.out, self.state, old, times, job.readings.time, label)
+            return None
+        written, keep_before = self.saved.written, min(times[0], self.saved.first_pending)
+        assert written is not None
+        found = self._found.aligned(np.r_[written.times, times], label)
+        check_pair(self.out, found, written, times, keep_before, label)
+        self._written = written[written.times < keep_before]
+        return keep_before if len(found) else None
+
+    def _read(self, clock: Clock) -> Ledger:
+        if not self.out.exists() or not self.out.stat().st_size:
+            return Ledger.of([])
+        try:
+            return Ledger.of(self._stored(self.out, clock))
+        except _UNREADABLE:
+            raise ValueError(
+                f"{self.out} is damaged, or is not a result of this kind of run: "
+                "restore it, or name a new --out"
+            ) from None
+
+    def add(self, latest: Map) -> None:
+        if self.state is not None:
+            self._written += Ledger.of([(latest.time, latest.mean[:, 0])])
+
+    @contextlib.contextmanager
+    def saving(self) -> Iterator[Callable[[Job], None]]:
+        """Yields what writes the new state, which takes the old one's place after the block."""
+        if self.state is None:
+            yield lambda job: None
+            return
+        with replacing(self.state) as scratch:
+            yield lambda job: checkpoint.save(scratch, self._checkpoint(job))
+
+    def _checkpoint(self, job: Job) -> checkpoint.Checkpoint:
+        times = job.plan.map_times(job.readings)
+        settled, pending = times < self.open_from, job.readings[times >= self.open_from]
+        counted, final = job.readings[settled].fingerprints(), -math.inf
+        if self.saved is not None:
+            counted, final = np.r_[self.saved.counted, counted], self.saved.history[0]
+        names = None
+        if (table := job.table).names is not None:
+            is_open = job.plan.map_times(table.readings) >= self.open_from
+            name_of = dict(
+                zip(table.readings[is_open].fingerprints(), table.names[is_open], strict=True)
+            )
+            names = tuple(str(name_of[each]) for each in pending.fingerprints())
+        saved = checkpoint.Checkpoint(job.plan, job.options, job.settled, counted, pending, names)
+        final = float(np.max(times[settled], initial=final))
+        return dataclasses.replace(saved, final=final, written=self._written, **self._labels)
