@@ -5,16 +5,16 @@ from rgpr._fit import ConvergenceWarning, fit
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
 from rgpr._model.model import Model
+from rgpr._model.report import Report
+from rgpr._run.queries import covariance, leave_one_out, log_marginal_likelihood, predict, sample
 from rgpr._run.simulate import Run, simulate
-from rgpr._run.step import Report, State, start, step
+from rgpr._run.step import State, start, step
 from rgpr._run.storage import load, save
 from rgpr._run.sweep import sweep
+from rgpr._run.updates import append, discard, init, refit, retract
 from rgpr._support import archive as _archive  # noqa: F401 (the released tests name it)
 from rgpr._support.status import Status
-from rgpr._window.diagnostics import leave_one_out, log_marginal_likelihood
-from rgpr._window.operations import append, discard, refit, retract
-from rgpr._window.posterior import covariance, predict, sample
-from rgpr._window.state import Window, init
+from rgpr._window.state import Window
 
 __all__ = [
     "Batch",

@@ -8,14 +8,13 @@ import jax
 from rgpr._fit.forecasts import fit_forecasts
 from rgpr._fit.likelihood import fit_likelihood
 from rgpr._fit.sample import sample_of
-from rgpr._model.batch import Batch
+from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, check_shapes, with_precision
 from rgpr._model.parameters import free_parameters
-from rgpr._run.step import check_policy
+from rgpr._run.updates import check_policy
 from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.numerics import numerics
-from rgpr._window.operations import check_rank
-from rgpr.policies._base import Policy
+from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Scheduled
 
 

@@ -25,7 +25,7 @@ from rgpr._run.stepping import run_steps
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled
 from rgpr._window.state import changed
-from rgpr.policies._base import Policy
+from rgpr.policies._policy import Policy
 
 # Before the gradient search, each of these groups in turn is tried at other orders of magnitude,
 # because the score is flat where a lengthscale is far too short or long.

@@ -72,3 +72,20 @@ def as_time(time: Any) -> Float[Array, "..."]:
                 stacklevel=4,
             )
     return array
+
+
+def as_points(name: str, points: Any, dim: int | None) -> Float[Array, "points dim"]:
+    array = as_float(name, points)
+    if array.ndim != 2 or dim not in (None, array.shape[1]):
+        raise ValueError(f"{name} must have shape (M, {dim or 'D'}), got {array.shape}")
+    if not is_traced(points) and not np.all(np.isfinite(points)):
+        raise ValueError(f"{name} must be finite")
+    return array
+
+
+def check_rank(batch: Batch, leading_axes: int) -> None:
+    if not isinstance(batch, Batch):
+        raise TypeError(f"readings must be an rgpr.Batch, got {type(batch).__name__}")
+    if batch.x.ndim != leading_axes + 1:
+        wanted = "a batch's x has shape (k, D)", "a stream's x has shape (T, k, D)"
+        raise ValueError(f"{wanted[leading_axes - 1]}, but got {batch.x.shape}")

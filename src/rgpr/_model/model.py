@@ -158,3 +158,13 @@ def is_valid(model: Model) -> Bool[Array, ""]:
 
 def with_precision(model: Model, dtype: Any) -> Model:
     return jax.tree.map(lambda a: jnp.asarray(a, dtype) if eqx.is_inexact_array(a) else a, model)
+
+
+def precision_of(*trees: Any) -> jnp.dtype:
+    """The widest of their floating dtypes. Python numbers count only if there is nothing else."""
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
+
+
+# What `archive` must be told of to save a model.
+CLASSES = (Model, *(c for n in kernels.__all__ if isinstance(c := getattr(kernels, n), type)))

@@ -11,22 +11,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from rgpr._model.batch import Batch
-from rgpr._model.model import Model
+from rgpr._model.batch import Batch, check_rank
+from rgpr._model.model import Model, precision_of
+from rgpr._model.report import Report
+from rgpr._model.store import layout_of
 from rgpr._run.blocks.route import run_blocks
 from rgpr._run.blocks.size import Blocks, choose_blocks
-from rgpr._run.step import Report, State, advance, as_lead, check_policy, in_charge
+from rgpr._run.step import State, advance, as_lead, in_charge, settled, with_window
 from rgpr._run.stepping import run_steps
+from rgpr._run.updates import check_batch, check_policy, checked_layout
 from rgpr._support.checks import as_float, is_traced
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled, when
-from rgpr._window.operations import check_batch, check_rank
-from rgpr._window.state import changed, init, precision_of, rebuilt
-from rgpr.policies._adaptive.policy import AdaptiveMemory
-from rgpr.policies._base import Policy
+from rgpr._window import access
+from rgpr._window.state import Window
+from rgpr.policies._keeper import Keeper
 from rgpr.policies._scheduled import Scheduled
-from rgpr.solvers import SquareRoot
-from rgpr.solvers._base import Solver
+from rgpr.solvers import Solver
 
 Route = Literal["auto", "steps", "blocks"]
 
@@ -51,7 +52,7 @@ def simulate(
     stream: Batch,
     *,
     targets: Any = None,
-    policy: Policy | None = None,
+    policy: Keeper | None = None,
     save: Iterable[str] | Callable[[Report], Any] | None = None,
     lead: Any = 0.0,
     route: Route = "auto",
@@ -80,7 +81,7 @@ def simulate(
                 "a state brings its own targets, policy, capacity and solver; "
                 "to change policy, use rgpr.start(state.window, policy)"
             )
-        state = model
+        state = settled(model)
     else:
         state = first_state(model, stream, targets, policy, capacity, solver)
     check_batch(state.window, stream, 2)
@@ -106,13 +107,11 @@ def first_state(
 ) -> State:
     check_policy(policy)
     _, k, dim = stream.x.shape
-    capacity = policy.capacity(k) if capacity is None else capacity
-    if capacity is None:
-        raise ValueError("the policy's size is traced, so give its largest value as capacity=")
     outputs = stream.y.shape[2] if stream.y.ndim == 3 else None
     dtype = precision_of(model, stream, None if targets is None else as_float("targets", targets))
-    window = init(model, capacity, targets, dim=dim, outputs=outputs, solver=solver, dtype=dtype)
-    return in_charge(window, policy)
+    layout, dtype = checked_layout(model, targets, dim, outputs, dtype)
+    store = policy._empty(model, layout, dtype, capacity=capacity, batch_size=k, solver=solver)
+    return in_charge(store, policy)
 
 
 def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
@@ -122,7 +121,7 @@ def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
     if route == "steps" or steps * k == 0:
         return None
     span = policy.span(k) if isinstance(policy, Scheduled) else None
-    if span is None or not isinstance(window._solver, SquareRoot):
+    if span is None or not access.can_run_by_blocks(window):
         if route == "blocks":
             raise ValueError(
                 "route='blocks' needs the default solver, and Fixed or Recent with a plain number"
@@ -131,7 +130,8 @@ def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
     assert isinstance(policy, Scheduled)
     held = min(policy.capacity(k) or 0, window.capacity)
     shrinks = not policy.needs_full_batches() and held == policy.capacity(k)
-    targets = 0 if window._targets is None else len(window._targets.points)
+    points = layout_of(window).targets
+    targets = 0 if points is None else len(points)
     blocks, pays = choose_blocks(steps, k, targets, held, span, shrinks or _looks_full(stream))
     return blocks if pays or route == "blocks" else None
 
@@ -167,7 +167,7 @@ def _simulate(
     else:
         (last, (status, kept)), trusted = run_blocks(state, stream, lead, keep, blocks)
         # Blocks leave out the fades that another policy may have given the first readings.
-        trusted = trusted & jnp.all(state.window._rows.fade == 0)
+        trusted = trusted & access.is_unfaded(state.window)
     fields: dict[str, Any] = dict.fromkeys(_FIELDS)
     fields.update({} if callable(save) else kept, status=status)
     return Run(**fields, state=last, saved=kept if callable(save) else None), trusted
@@ -177,21 +177,21 @@ def _run_lean_steps(
     state: State, stream: Batch, lead: Array, keep: Callable[[Report], Any]
 ) -> tuple[State, tuple[Array, Any]]:
     """`run_steps`, without keeping up any part of the map that `keep` does not read."""
-    targets = state.window._targets
+    whole = state.window
+    if not isinstance(whole, Window) or layout_of(whole).targets is None:
+        return run_steps(state, stream, lead, keep)
     batch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), stream)
     shapes = jax.eval_shape(advance, state, batch, lead)[1]
-    if targets is None or "variance" in (read := _map_fields_read(keep, shapes)):
+    if "variance" in (read := _map_fields_read(keep, shapes)):
         return run_steps(state, stream, lead, keep)
-    lean = dataclasses.replace(targets, explained=None) if "mean" in read else None
-    state = State(changed(state.window, _targets=lean), state.policy, state._memory)
+    state = with_window(state, access.without_variance(whole, keep_mean="mean" in read))
 
     def keep_as_if_whole(report: Report) -> Any:
         blank = {name: jnp.zeros_like(shapes.mean) for name in _MAP if name not in read}
         return keep(dataclasses.replace(report, **blank))
 
     last, results = run_steps(state, stream, lead, keep_as_if_whole)
-    whole = rebuilt(changed(last.window, _targets=targets))
-    return State(changed(last.window, _targets=whole._targets), last.policy, last._memory), results
+    return with_window(last, access.with_map_of(last.window, whole)), results
 
 
 def _map_fields_read(keep: Callable[[Report], Any], report: Report) -> set[str]:
@@ -211,10 +211,5 @@ def _warn_of_trouble(run: Run) -> None:
             f"{faulty[0]}: {cause}",
             stacklevel=3,
         )
-    memory = run.state._memory
-    if isinstance(memory, AdaptiveMemory) and memory.noise.is_far_from_one():
-        warnings.warn(
-            f"the readings show {memory.noise.estimate:.2g} times the stated noise variance; the "
-            "alarms allow for that, but the map does not: change noise_variance, or use rgpr.fit",
-            stacklevel=3,
-        )
+    if advice := run.state.policy._advice(run.state._memory):
+        warnings.warn(advice, stacklevel=3)

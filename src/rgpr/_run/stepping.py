@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from rgpr._model.batch import Batch
-from rgpr._run.step import Report, State, advance
+from rgpr._model.report import Report
+from rgpr._run.step import State, advance, with_window
 from rgpr._support.tracing import regroup, take
-from rgpr._window.state import changed
 
 _SHORT = 32
 
@@ -39,8 +39,8 @@ def run_steps(
     stretches = regroup(padded(stream, length), 1, -1, length)
     state, results = jax.lax.scan(jax.checkpoint(several, prevent_cse=False), state, stretches)
     status, kept = take(regroup(results, 2, len(stretches.x) * length), slice(steps))
-    state = State(changed(state.window, status=status[-1]), state.policy, state._memory)
-    return state, (status, kept)
+    window = eqx.tree_at(lambda store: store.status, state.window, status[-1])
+    return with_window(state, window), (status, kept)
 
 
 def _stretch(steps: int) -> int:

@@ -62,11 +62,18 @@ def replacing(path: PathLike) -> Iterator[Path]:
         scratch.unlink(missing_ok=True)
 
 
-def write(path: PathLike, kind: str, content: Any, classes: Iterable[type] = ()) -> None:
+def write(
+    path: PathLike,
+    kind: str,
+    content: Any,
+    classes: Iterable[type] = (),
+    extensible: tuple[type, ...] = (),
+) -> None:
     """Save nested dicts, tuples, arrays, JSON scalars, rgpr's kernels and dataclasses of `classes`.
 
-    Class and field names become part of the format. Of any other callable only the arrays are
-    kept, and `reading` must be given a like one under the name of the field that held it.
+    Class and field names become part of the format. Of any other callable, or other subclass of
+    the `extensible` classes, only the arrays are kept, and `reading` must be given a like one under
+    the name of the field that held it.
     """
     known = {*_KERNELS, *classes}
     arrays: dict[str, Any] = {}
@@ -82,8 +89,10 @@ def write(path: PathLike, kind: str, content: Any, classes: Iterable[type] = ())
             return [encode(item) for item in value]
         if isinstance(value, dict):
             return {"dict": {name: encode(item) for name, item in value.items()}}
+        if isinstance(value, extensible) and type(value) not in known:
+            return {"foreign": encode(_arrays(value)), "form": _form(value)}
         if callable(value) and not _is_made_of(value, known):
-            return {"foreign": encode(jax.tree.leaves(eqx.filter(value, eqx.is_array)))}
+            return {"foreign": encode(_arrays(value))}
         if type(value) not in known:
             raise TypeError(f"cannot save a {type(value).__name__}")
         return {"class": type(value).__name__, **encode(_fields(value))}
@@ -96,6 +105,17 @@ def write(path: PathLike, kind: str, content: Any, classes: Iterable[type] = ())
 
 def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+
+
+def _arrays(value: Any) -> list[Any]:
+    return jax.tree.leaves(eqx.filter(value, eqx.is_array))
+
+
+def _form(value: Any) -> str:
+    """Its class, and those of its settings that are plain values."""
+    plain = bool | int | float | str
+    settings = (f"{name}={v!r}" for name, v in _fields(value).items() if isinstance(v, plain))
+    return f"{type(value).__name__}({', '.join(settings)})"
 
 
 def _is_made_of(function: Any, known: set[type]) -> bool:
@@ -155,7 +175,7 @@ def _decode(
         if "jax" in node:
             return _on_device(arrays[node["jax"]])
         if "foreign" in node:
-            return _refill(name, foreign.get(name), decode(node["foreign"]))
+            return _refill(name, foreign.get(name), decode(node["foreign"]), node.get("form"))
         fields = {key: decode(item, key) for key, item in node["dict"].items()}
         return _rebuild(known[node["class"]], fields) if "class" in node else fields
 
@@ -182,11 +202,23 @@ def _rebuild(cls: type, fields: dict[str, Any]) -> Any:
     return instance
 
 
-def _refill(name: str, like: Any, saved: tuple[Any, ...]) -> Any:
+def _refill(name: str, like: Any, saved: tuple[Any, ...], form: str | None) -> Any:
     if like is None:
         raise _Refusal(f"was saved with a {name} that is not rgpr's own: pass it as {name}=...")
+    if form is not None and form != _form(like):
+        raise _Refusal(f"was saved with the {name} {form}, not {_form(like)}")
     arrays, rest = eqx.partition(like, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     if [leaf.shape for leaf in leaves] != [leaf.shape for leaf in saved]:
         raise _Refusal(f"was saved with a {name} whose parameters differ in shape from this one's")
     return eqx.combine(jax.tree.unflatten(structure, saved), rest)
+
+
+def check_like(found: Any, expected: Any) -> None:
+    """Refuse what was read unless it has the structure, shapes and dtypes that it should."""
+
+    def form(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: (jnp.shape(leaf), jnp.result_type(leaf)), tree)
+
+    if not eqx.tree_equal(form(found), form(expected)):
+        raise ValueError("its arrays do not belong together")

@@ -13,12 +13,15 @@ _QUIET_SIDE, _QUIET_NUMBERS = 31, 8192
 _LONG_SIDE = 400
 
 
+def pairs(inside: Bool[Array, "*stack n"]) -> Bool[Array, "*stack n n"]:
+    return inside[..., :, None] & inside[..., None, :]
+
+
 def identity_outside(
     matrix: Float[Array, "*stack n n"], inside: Bool[Array, "*stack n"]
 ) -> Float[Array, "*stack n n"]:
     """Make the other rows independent of everything, which keeps shapes static."""
-    both = inside[..., :, None] & inside[..., None, :]
-    return jnp.where(both, matrix, jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
+    return jnp.where(pairs(inside), matrix, jnp.eye(matrix.shape[-1], dtype=matrix.dtype))
 
 
 def cholesky(matrix: Float[Array, "*stack n n"]) -> Float[Array, "*stack n n"]:

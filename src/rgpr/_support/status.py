@@ -7,7 +7,10 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 
 class Status(enum.IntEnum):
-    """The outcome of an update. All but `OK` and `REFINEMENT_FAILED` leave the window as it was."""
+    """The outcome of an update.
+
+    All but `OK`, `REFINEMENT_FAILED` and `CUT_SHORT` leave the window as it was.
+    """
 
     OK = 0
     NON_FINITE_COORDINATE = 1
@@ -17,6 +20,7 @@ class Status(enum.IntEnum):
     FACTORISATION_FAILED = 5
     REFINEMENT_FAILED = 6
     NO_SUCH_READING = 7
+    CUT_SHORT = 8
 
     @property
     def message(self) -> str:
@@ -41,6 +45,10 @@ _MESSAGES = {
         "use the default solver"
     ),
     Status.NO_SUCH_READING: "the window holds no reading at that index",
+    Status.CUT_SHORT: (
+        "the batch was taken in, but the window could not hold the readings that the policy asked "
+        "for: raise the capacity"
+    ),
 }
 
 
@@ -53,4 +61,6 @@ def first_fault(*faults: tuple[Bool[ArrayLike, ""], ArrayLike]) -> Int[Array, ""
 
 
 def was_applied(status: Int[Array, "*shape"]) -> Bool[Array, "*shape"]:
-    return (status == Status.OK) | (status == Status.REFINEMENT_FAILED)
+    return (
+        (status == Status.OK) | (status == Status.REFINEMENT_FAILED) | (status == Status.CUT_SHORT)
+    )

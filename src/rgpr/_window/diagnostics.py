@@ -6,7 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rgpr._model import trend
 from rgpr._model.field import Field
+from rgpr._model.trend import Trend
 from rgpr._support.linalg import (
     cholesky,
     column_squares,
@@ -16,9 +18,7 @@ from rgpr._support.linalg import (
     solve_lower,
 )
 from rgpr._support.tracing import compiled
-from rgpr._window import trend
 from rgpr._window.state import Window
-from rgpr._window.trend import Trend
 
 
 class InSample(eqx.Module):
@@ -59,10 +59,6 @@ def _per_output(window: Window) -> tuple[Array, Array, Trend]:
 
 @compiled()
 def log_marginal_likelihood(window: Window) -> Float[Array, ""]:
-    """The log density of the window's readings, summed over outputs. Costs O(N³).
-
-    With a trend it is the restricted likelihood, to which an undetermined output adds nothing.
-    """
     lower, whitened, fitted = _per_output(window)
     freedom = jnp.sum(window._rows.present, axis=0, dtype=lower.dtype) - fitted.root.shape[-1]
     squares = jnp.sum(fitted.detrend(whitened) ** 2, axis=-1)
@@ -73,10 +69,6 @@ def log_marginal_likelihood(window: Window) -> Float[Array, ""]:
 
 @compiled()
 def leave_one_out(window: Window) -> Field:
-    """Each of `window.readings` as predicted from all the others, noise included. Costs O(N³).
-
-    The residuals are `window.readings.y − mean`. Padding and gaps are NaN.
-    """
     rows = window._rows
     lower, whitened, fitted = _per_output(window)
     root = invert_lower(lower)

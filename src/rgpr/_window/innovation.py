@@ -8,9 +8,9 @@ from jaxtyping import Array, Bool, Float
 
 from rgpr._model.field import Field
 from rgpr._model.model import Model
+from rgpr._model.rows import Rows
+from rgpr._model.trend import Trend
 from rgpr._support.linalg import cholesky, half_log_determinant, identity_outside, solve_lower
-from rgpr._window.rows import Rows
-from rgpr._window.trend import Trend
 
 
 class Innovation(eqx.Module):

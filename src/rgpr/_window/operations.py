@@ -1,71 +1,34 @@
-"""The public functions that take a window to a new one."""
+"""The operations that take a window to a new one."""
 
+import dataclasses
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from rgpr._model.batch import Batch
-from rgpr._model.model import Model, check_shapes, with_precision
+from rgpr._model.model import Model
+from rgpr._model.rows import Arrival, screen
 from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.status import Status, first_fault, was_applied
-from rgpr._support.tracing import compiled, select, take, with_bound
-from rgpr._window.rows import Arrival, screen
+from rgpr._support.tracing import compiled, select, take, when, with_bound
 from rgpr._window.state import Window, changed, rebuilt
-from rgpr._window.update import Decision, commit, examine
-
-
-def check_batch(window: Window, batch: Batch, leading_axes: int = 1) -> None:
-    check_rank(batch, leading_axes)
-    dim = window._origin.shape[-1]
-    if batch.x.shape[-1] != dim:
-        raise ValueError(f"x has {batch.x.shape[-1]} coordinates, but the window has {dim}")
-    if batch.y.shape[leading_axes:] != window._outputs:
-        raise ValueError(
-            f"y has shape {batch.y.shape}, but the window expects "
-            f"{batch.x.shape[:-1] + window._outputs}; several outputs need init(..., outputs=n)"
-        )
-    if window.model.timescale is not None and batch.time is None:
-        raise ValueError("the model has a timescale, so each Batch needs a time")
-
-
-def check_rank(batch: Batch, leading_axes: int) -> None:
-    if not isinstance(batch, Batch):
-        raise TypeError(f"readings must be an rgpr.Batch, got {type(batch).__name__}")
-    if batch.x.ndim != leading_axes + 1:
-        wanted = "a batch's x has shape (k, D)", "a stream's x has shape (T, k, D)"
-        raise ValueError(f"{wanted[leading_axes - 1]}, but got {batch.x.shape}")
-
-
-def _or_raise(window: Window) -> Window:
-    if not is_traced(window.status) and not was_applied(window.status):
-        raise ValueError(Status(window.status.item()).message)
-    return window
-
-
-def append(window: Window, batch: Batch) -> Window:
-    """Add a batch, dropping the oldest readings if there is no room for it.
-
-    A batch that cannot be added raises `ValueError`. Under `jit`, the window is returned as it was,
-    with the cause in its `status`.
-    """
-    check_batch(window, batch)
-    return _or_raise(_append(window, batch))
+from rgpr._window.update import Terms, commit, examine
 
 
 @compiled()
-def _append(window: Window, batch: Batch) -> Window:
+def append(window: Window, batch: Batch) -> Window:
     arrival = screen(batch, window.time.dtype, window._batches)
     if len(batch.x) > window.capacity:
         newest = jnp.argsort(arrival.rows.live, stable=True)[-window.capacity :]
         arrival = Arrival(take(arrival.rows, newest), arrival.time, arrival.status)
     seen = examine(window, arrival, len(batch.x))
-    return commit(window, seen, Decision(window.capacity))
+    return commit(window, seen, Terms(window.capacity))
 
 
 def discard(window: Window, count: Any) -> Window:
-    """Drop the oldest `count` readings, or all if there are fewer. The count may be traced."""
     if is_traced(count):
         return _discard_any(window, _as_index("count", count))
     count = min(whole_number("count", count, minimum=0), window.capacity)
@@ -91,22 +54,46 @@ def _discard_any(window: Window, count: Int[Array, ""]) -> Window:
 def _discard_at_most(window: Window, count: Int[Array, ""], bound: int) -> Window:
     if 4 * bound > window.capacity:
         # With this many to go, factorising the rest is quicker and keeps more digits.
-        count = jnp.minimum(count, window.size)
-        rows = window._rows.only(jnp.argsort(window._order) >= count)
-        after = rebuilt(changed(window, _rows=rows, _order=jnp.roll(window._order, -count)))
-        after = select(after.status == Status.OK, after, changed(window, status=after.status))
+        after = _rebuilt_without(window, jnp.minimum(count, window.size))
     else:
         never, sound = jnp.full_like(window.time, -jnp.inf), jnp.zeros_like(window.status)
         seen = examine(window, Arrival(take(window._rows, slice(0)), never, sound), bound)
-        after = commit(window, seen, Decision(jnp.maximum(window.size - count, 0)))
+        after = commit(window, seen, Terms(jnp.maximum(window.size - count, 0)))
     # A discard neither counts as a batch nor hides that the last one was refused.
     status = jnp.where(after.status == Status.OK, window.status, after.status)
     return changed(after, status=status, _batches=window._batches)
 
 
+def _rebuilt_without(window: Window, count: Int[Array, ""]) -> Window:
+    rows = window._rows.only(jnp.argsort(window._order) >= count)
+    after = rebuilt(changed(window, _rows=rows, _order=jnp.roll(window._order, -count)))
+    return select(after.status == Status.OK, after, changed(window, status=after.status))
+
+
+def trimmed(window: Window, size: Int[ArrayLike, ""]) -> Window:
+    """Finish an update that could not drop all the readings that it was asked to."""
+    excess = jnp.where(was_applied(window.status), window.size - _clipped(size, window), 0)
+
+    def small(window: Window) -> Window:
+        # What is stale at an empty slot does no harm, so these need not be copied.
+        targets = window._targets and dataclasses.replace(window._targets, cross=None)
+        return changed(window, _covariance=None, _targets=targets)
+
+    def trim() -> Window:
+        after = _rebuilt_without(window, jnp.maximum(excess, 0))
+        after = changed(after, status=jnp.where(after.status, after.status, window.status))
+        return small(select(excess > 0, after, window))
+
+    after = when(excess > 0, trim, small(window))
+    return eqx.combine(after, window)
+
+
+def _clipped(count: Any, window: Window) -> Int[Array, ""]:
+    return jnp.clip(count, 0, window.capacity).astype(jnp.int32)
+
+
 def retract(window: Window, index: Any) -> Window:
-    """Withdraw one reading: 0 is the oldest and −1 the newest, as in `window.readings`."""
-    return _or_raise(_retract(window, _as_index("index", index)))
+    return _retract(window, _as_index("index", index))
 
 
 @compiled()
@@ -125,13 +112,11 @@ def _retract(window: Window, index: Int[Array, ""]) -> Window:
 
 
 def refit(window: Window, model: Model) -> Window:
-    """The same readings under a new model, factorised afresh."""
-    check_shapes(model, len(window._origin), window._outputs)
     same_form = jax.tree.structure(model) == jax.tree.structure(window.model) and all(
         a.shape == b.shape
         for a, b in zip(jax.tree.leaves(model), jax.tree.leaves(window.model), strict=True)
     )
-    after = rebuilt(changed(window, model=with_precision(model, window.time.dtype)))
+    after = rebuilt(changed(window, model=model))
     if is_traced(after) and same_form:
         return select(after.status == Status.OK, after, changed(window, status=after.status))
-    return _or_raise(after)
+    return after

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from rgpr._model import trend
+from rgpr._model.trend import Trend
 from rgpr._support.tracing import with_bound
-from rgpr._window import trend
 from rgpr._window.state import Window, system_of
-from rgpr._window.trend import Trend
 from rgpr.solvers._base import eliminated, leaving_rows
 
 T = TypeVar("T")
@@ -37,7 +37,7 @@ def with_outputs(window: Window, use: Callable[[Outputs], T]) -> T:
         slots = jnp.argsort(~missing)[:bound]
         chosen = missing[slots]
         units = jax.nn.one_hot(slots, window.capacity, dtype=columns.dtype) * chosen[:, None]
-        gaps = leaving_rows(window._solver.solve(system_of(window), units), slots, chosen)
+        gaps = leaving_rows(window._solver._solve(system_of(window), units), slots, chosen)
         return jnp.where(missing, 0, eliminated(weights, gaps, slots, chosen)), gaps
 
     def view(bound: int) -> T:

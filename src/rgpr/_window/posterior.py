@@ -2,82 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float
 
-from rgpr._model.batch import as_time
+from rgpr._model import trend
 from rgpr._model.field import Field
 from rgpr._model.model import Model, prior_mean, prior_variance, spatial_covariance
-from rgpr._support.checks import whole_number
+from rgpr._model.trend import Trend
 from rgpr._support.linalg import cholesky, column_squares, identity_outside, solve_lower
 from rgpr._support.tracing import compiled, regroup, when
-from rgpr._window import trend
+from rgpr._window.diagnostics import InSample, in_sample
 from rgpr._window.outputs import Outputs, with_outputs
-from rgpr._window.state import Window, as_points, system_of
-from rgpr._window.trend import Trend
+from rgpr._window.state import Window, system_of
 
 # Points are taken in chunks whose covariance with the window has about this many numbers.
 _CHUNK_ELEMENTS = 2**21
-_MOST_JOINT_POINTS = 20_000
-
-
-def predict(window: Window, points: Any = None, *, noise: bool = False, time: Any = None) -> Field:
-    """The posterior mean and variance.
-
-    Args:
-        window: The readings to predict from.
-        points: Where, `(M, D)`. By default the window's targets, which is far quicker.
-        noise: Give the variance of a new reading, not that of the field.
-        time: When: one number or one per point. By default `window.time`.
-    """
-    where, time = _locate(window, points, time)
-    return _predict(window, None if points is None else where, time, noise)
-
-
-def covariance(
-    window: Window, points: Any = None, *, noise: bool = False, time: Any = None
-) -> Float[Array, "points points *outputs"]:
-    """The full posterior covariance between points. Arguments are those of `predict`."""
-    points, time = _locate(window, points, time)
-    if len(points) > _MOST_JOINT_POINTS:
-        raise ValueError(
-            f"a joint posterior is limited to {_MOST_JOINT_POINTS:,} points, got {len(points):,}"
-        )
-    return _covariance(window, points, time, noise)
-
-
-def sample(
-    window: Window,
-    points: Any = None,
-    *,
-    key: PRNGKeyArray,
-    count: int = 1,
-    noise: bool = False,
-    time: Any = None,
-) -> Float[Array, "count points *outputs"]:
-    """`count` joint draws from the posterior. Other arguments are those of `predict`."""
-    joint = covariance(window, points, noise=noise, time=time)
-    mean = predict(window, points, time=time).mean
-    return _draw(mean, joint, key, whole_number("count", count))
-
-
-def _locate(window: Window, points: Any, time: Any) -> tuple[Array, Array | None]:
-    dtype = window.time.dtype
-    if points is not None:
-        points = as_points("points", points, window._origin.shape[-1]).astype(dtype)
-    elif window._targets is not None:
-        points = window._targets.points
-    else:
-        raise ValueError("this window has no targets: give the points to predict at")
-    if time is None:
-        return points, None
-    time = as_time(time).astype(dtype)
-    if time.shape not in ((), points.shape[:1]):
-        raise ValueError(f"time must be one number or one per point, got shape {time.shape}")
-    return points, time
 
 
 def assemble(
@@ -124,6 +65,18 @@ def at_targets(window: Window, outputs: Outputs, lead: Array | float = 0.0) -> F
     )
 
 
+def summary(window: Window, lead: Array) -> tuple[Field | None, InSample]:
+    """What a step reports of it: the map, if it has targets, and the misfit."""
+    rows = window._rows
+
+    def look(outputs: Outputs) -> tuple[Field | None, InSample]:
+        weights = outputs.trend.detrend(outputs.weights)
+        fit = in_sample(weights, rows.noise(window.model), rows.present.T)
+        return window._targets and at_targets(window, outputs, lead), fit
+
+    return with_outputs(window, look)
+
+
 def _cross(window: Window, points: Array, time: Array) -> Float[Array, "slots points"]:
     rows = window._rows
     relevance = jnp.atleast_2d(rows.relevance(window.model, time)).T
@@ -143,7 +96,7 @@ def _at_points(window: Window, outputs: Outputs, points: Array, time: Array) -> 
     def at(chunk: tuple[Array, Array | None]) -> Field:
         cross = _cross(window, chunk[0], time if chunk[1] is None else chunk[1])
         if lower is None:
-            explained = jnp.sum(window._solver.solve(system_of(window), cross.T) * cross.T, axis=1)
+            explained = jnp.sum(window._solver._solve(system_of(window), cross.T) * cross.T, axis=1)
         else:
             explained = column_squares(solve_lower(lower, cross))
         return _field(window, outputs, chunk[0], lambda rows: rows @ cross, explained)
@@ -159,7 +112,7 @@ def _at_points(window: Window, outputs: Outputs, points: Array, time: Array) -> 
 
 
 @compiled("noise")
-def _predict(window: Window, points: Array | None, time: Array | None, noise: bool) -> Field:
+def predict(window: Window, points: Array | None, time: Array | None, noise: bool) -> Field:
     def posterior(outputs: Outputs) -> Field:
         if points is not None:
             return _at_points(window, outputs, points, window.time if time is None else time)
@@ -178,7 +131,7 @@ def _predict(window: Window, points: Array | None, time: Array | None, noise: bo
 
 
 @compiled("noise")
-def _covariance(window: Window, points: Array, time: Array | None, noise: bool) -> Array:
+def covariance(window: Window, points: Array, time: Array | None, noise: bool) -> Array:
     model, count = window.model, len(points)
     time = window.time if time is None else time
     cross = _cross(window, points, time)
@@ -197,18 +150,3 @@ def _covariance(window: Window, points: Array, time: Array | None, noise: bool) 
     result, diagonal = with_outputs(window, joint), jnp.eye(count, dtype=bool)
     result = jnp.where(diagonal, jnp.maximum(result, 0) + noise * model.noise_variance, result)
     return jnp.moveaxis(result, 0, -1).reshape(count, count, *window._outputs)
-
-
-@compiled("count")
-def _draw(mean: Array, joint: Array, key: PRNGKeyArray, count: int) -> Array:
-    points = len(mean)
-    joint = jnp.moveaxis(joint.reshape(points, points, -1), -1, 0)
-    identity = jnp.eye(points, dtype=joint.dtype)
-    # A smooth field's covariance is singular to rounding, which can leave it slightly indefinite.
-    # Lifting it by its own most negative eigenvalue is the least jitter that always works.
-    spectrum = jnp.linalg.eigvalsh(jax.lax.stop_gradient(joint))
-    precision = jnp.finfo(joint.dtype)
-    jitter = 2 * jnp.maximum(-spectrum[:, 0], 0) + 8 * precision.eps * spectrum[:, -1]
-    lower = cholesky(joint + jnp.maximum(jitter, precision.tiny**0.5)[:, None, None] * identity)
-    draws = lower @ jax.random.normal(key, (len(joint), points, count), joint.dtype)
-    return mean + draws.T.reshape(count, *mean.shape)

@@ -7,17 +7,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._model import trend
 from rgpr._model.batch import Batch
-from rgpr._model.model import Model, check_shapes, is_valid, spatial_covariance, with_precision
-from rgpr._support.checks import as_float, is_traced, whole_number
-from rgpr._support.linalg import cholesky, column_squares, invert_lower, solve_lower
+from rgpr._model.model import Model, is_valid, spatial_covariance, with_precision
+from rgpr._model.rows import Rows, empty_rows, noisy_covariance
+from rgpr._model.store import Layout, Store
+from rgpr._support.checks import whole_number
+from rgpr._support.linalg import cholesky, column_squares, solve_lower
 from rgpr._support.status import Status, first_fault
-from rgpr._support.tracing import compiled, take
-from rgpr._window import trend
-from rgpr._window.rows import Rows, empty_rows, noisy_covariance
+from rgpr._support.tracing import compiled
 from rgpr._window.targets import Targets
 from rgpr.solvers import SquareRoot
 from rgpr.solvers._base import Solver, System
@@ -26,7 +26,7 @@ from rgpr.solvers._base import Solver, System
 _MOST_ELEMENTS = 2**31 - 1
 
 
-class Window(eqx.Module):
+class Window(Store):
     """An immutable, fixed-capacity set of readings, with what it takes to predict from them.
 
     Make one with `rgpr.init`, and change its model only with `rgpr.refit`.
@@ -38,18 +38,13 @@ class Window(eqx.Module):
         status: The outcome of the last `append`, `retract` or `refit`; see `rgpr.Status`.
     """
 
-    model: Model
-    size: Int[Array, ""]
-    time: Float[Array, ""]
-    status: Int[Array, ""]
-
     # A reading stays in its slot for life, so that no matrix is ever shifted.
     _rows: Rows
     _order: Int[Array, " slots"]  # oldest reading first, empty slots last
     _batches: Int[Array, ""]
     _valid: Bool[Array, ""]  # are the parameters in range?
     _covariance: Float[Array, "slots slots"]
-    _factor: Float[Array, "slots slots"]
+    _factor: Any  # the solver's own
     _origin: Float[Array, " dim"]
     _weights: Float[Array, "columns slots"]  # trend.columns(...) A⁻¹
     _targets: Targets | None
@@ -64,12 +59,11 @@ class Window(eqx.Module):
     @property
     def readings(self) -> Batch:
         """What it holds, oldest first, padded with masked rows."""
-        rows = take(self._rows, self._order)
-        y = jnp.where(rows.present, rows.y, jnp.nan).reshape(self.capacity, *self._outputs)
-        return Batch(rows.x, y, rows.live, rows.time, rows.noise(self.model))
+        return self._rows.at(self._order).as_batch(self.model, self._outputs)
 
 
 def changed(window: Window, **fields: Any) -> Window:
+    fields = {"_model" if name == "model" else name: value for name, value in fields.items()}
     return dataclasses.replace(window, **fields)
 
 
@@ -81,63 +75,19 @@ def system_of(window: Window, least_noise: Array | float = math.inf) -> System:
     return System(window._covariance, window._factor, live, jax.lax.stop_gradient(ratio))
 
 
-def as_points(name: str, points: Any, dim: int | None) -> Float[Array, "points dim"]:
-    array = as_float(name, points)
-    if array.ndim != 2 or dim not in (None, array.shape[1]):
-        raise ValueError(f"{name} must have shape (M, {dim or 'D'}), got {array.shape}")
-    if not is_traced(points) and not np.all(np.isfinite(points)):
-        raise ValueError(f"{name} must be finite")
-    return array
-
-
-def init(
-    model: Model,
-    capacity: int,
-    targets: Any = None,
-    *,
-    dim: int | None = None,
-    outputs: int | None = None,
-    solver: Solver | None = None,
-    dtype: Any = None,
+def empty(
+    model: Model, layout: Layout, dtype: jnp.dtype, capacity: Any, solver: Solver | None
 ) -> Window:
-    """An empty window.
-
-    Args:
-        model: The prior.
-        capacity: The most readings it will hold.
-        targets: Points `(M, D)` at which the map is kept current, so that `predict` is cheap.
-        dim: The number of coordinates, if there are no targets to tell it.
-        outputs: The number of values in each reading, if `y` has an axis for them.
-        solver: `solvers.SquareRoot()`, unless given.
-        dtype: float32 or float64; by default that of the targets and parameters.
-    """
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be an rgpr.Model, got {type(model).__name__}")
     if not isinstance(solver, Solver | None):
         raise TypeError(f"solver must be one of rgpr.solvers, as an instance; got {solver!r}")
-    capacity = whole_number("capacity", capacity)
-    if targets is not None:
-        targets = as_points("targets", targets, dim)
-        dim = targets.shape[1]
-    elif dim is None:
-        raise ValueError("give targets, or else dim, the number of coordinates")
+    capacity, (dim, outputs, targets) = whole_number("capacity", capacity), layout
     widest = max(capacity, 0 if targets is None else len(targets))
     if capacity * widest > _MOST_ELEMENTS:
         raise ValueError(
             f"capacity {capacity:,} needs a {capacity:,} × {widest:,} matrix, past the limit of "
             f"{_MOST_ELEMENTS:,} numbers: use a smaller capacity or fewer targets"
         )
-    dim = whole_number("dim", dim)
-    shape = () if outputs is None else (whole_number("outputs", outputs),)
-    check_shapes(model, dim, shape)
-    dtype = precision_of(model, targets) if dtype is None else jnp.dtype(dtype)
-    if dtype not in (jnp.float32, jnp.result_type(float)):
-        raise ValueError(f"dtype must be float32, or float64 with jax_enable_x64 set; got {dtype}")
-    return _empty(model, targets, capacity, dim, shape, solver or SquareRoot(), dtype)
-
-
-def precision_of(*trees: Any) -> jnp.dtype:
-    return jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
+    return _empty(model, targets, capacity, dim, outputs, solver or SquareRoot(), dtype)
 
 
 @compiled("capacity", "dim", "outputs", "solver", "dtype")
@@ -158,7 +108,7 @@ def _empty(
         cross = jnp.zeros((capacity, len(points)), dtype)
         targets = Targets(points.astype(dtype), cross, cross[0], zero)
     return Window(
-        model=model,
+        _model=model,
         size=zero,
         time=jnp.full((), -jnp.inf, dtype),
         status=first_fault((~valid, Status.INVALID_PARAMETER)),
@@ -167,7 +117,7 @@ def _empty(
         _batches=zero,
         _valid=valid,
         _covariance=jnp.zeros((capacity, capacity), dtype),
-        _factor=jnp.zeros((capacity, capacity), dtype),
+        _factor=solver._of_nothing(capacity, dtype),
         _origin=origin,
         _weights=trend.columns(model, rows, origin),
         _targets=targets,
@@ -202,7 +152,7 @@ def rebuilt(window: Window) -> Window:
         status=status,
         _valid=valid,
         _covariance=covariance,
-        _factor=window._solver.from_root(jnp.where(rows.live, invert_lower(lower), 0)),
+        _factor=window._solver._afresh(covariance, lower, rows.live),
         _origin=origin,
         _weights=weights,
         _targets=targets,

@@ -4,20 +4,26 @@
 it writes to them, so a failure costs no copy, and a policy can decide between the two.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rgpr._model import trend
+from rgpr._model.rows import Arrival, Rows, covariance, noisy_covariance
 from rgpr._support.linalg import cholesky, identity_outside, invert_lower
 from rgpr._support.status import Status, first_fault
 from rgpr._support.tracing import when
-from rgpr._window import trend
+from rgpr._window.fade import Fade
 from rgpr._window.innovation import Innovation
 from rgpr._window.outputs import Outputs, with_outputs
-from rgpr._window.rows import Arrival, Rows, covariance, noisy_covariance
 from rgpr._window.state import Window, changed, system_of
-from rgpr.solvers._base import Removal, eliminated
+from rgpr.solvers._base import Removal, Turnover, eliminated
+
+# A fade that leaves nothing, yet is finite, so that fades can be subtracted.
+_TOTAL_FADE = 50.0
 
 
 class Examination(eqx.Module):
@@ -46,7 +52,7 @@ def examine(window: Window, arrival: Arrival, most_removed: int) -> Examination:
     # Zeroing the candidates lets a wild reading leave without a trace of rounding.
     vectors = jnp.concatenate([cross, columns.at[:, candidates].set(0), due])
     least_noise = jnp.min(jnp.where(new.live, new.noise(model), jnp.inf), initial=jnp.inf)
-    solved, removal = window._solver.prepare(system_of(window, least_noise), vectors, candidates)
+    solved, removal = window._solver._prepare(system_of(window, least_noise), vectors, candidates)
     kriging, weights, exact = jnp.split(solved, [len(cross), len(cross) + len(columns)])
     prior, refreshed = noisy_covariance(model, new, faded=False), jnp.sum(exact * due, axis=1)
     return Examination(arrival, prior, cross, kriging, removal, origin, columns, weights, refreshed)
@@ -65,12 +71,13 @@ def innovation_of(window: Window, seen: Examination) -> Innovation:
     return with_outputs(window, compare)
 
 
-class Decision(eqx.Module):
+class Terms(NamedTuple):
     """What to do with an examined batch."""
 
     size: Int[ArrayLike, ""]  # the most readings to hold afterwards; the oldest go
     admitted: Bool[ArrayLike, "*k"] = True
-    fade: Float[ArrayLike, ""] = 0.0  # −log of the weight that the old readings keep
+    fade: Fade | None = None
+    trimmed_later: bool = False  # will the caller drop any readings that this update cannot?
 
 
 class _Change(eqx.Module):
@@ -85,12 +92,13 @@ class _Change(eqx.Module):
     prior: Float[Array, "k k"]
 
 
-def commit(window: Window, seen: Examination, decision: Decision) -> Window:
-    change, weights, surprise = _plan(window, seen, decision)
+def commit(window: Window, seen: Examination, terms: Terms) -> Window:
+    change, weights, surprise = _plan(window, seen, terms)
     finite = [jnp.all(jnp.isfinite(a)) for a in (change.whitening, weights, surprise)]
     status = first_fault(
         (~window._valid, Status.INVALID_PARAMETER),
         (seen.arrival.status != Status.OK, seen.arrival.status),
+        (~(_amount(terms, weights.dtype) >= 0) | (terms.size < 0), Status.INVALID_PARAMETER),
         (~jnp.all(jnp.stack(finite)), Status.FACTORISATION_FAILED),
     )
     sound = status == Status.OK
@@ -103,6 +111,8 @@ def commit(window: Window, seen: Examination, decision: Decision) -> Window:
     entering = change.whitening @ (placed - change.kriging)
     border = change.cross + change.prior @ placed
     grown = window._covariance.at[slots].set(border, mode="drop")
+    grown = grown.at[:, slots].set(border.T, mode="drop")
+    turnover = Turnover(change.removed, staying, entering, slots, grown, rows.live)
     updated = changed(
         window,
         size=jnp.sum(rows.live, dtype=jnp.int32),
@@ -111,31 +121,37 @@ def commit(window: Window, seen: Examination, decision: Decision) -> Window:
         _rows=rows,
         _order=order,
         _batches=window._batches + sound,
-        _covariance=grown.at[:, slots].set(border.T, mode="drop"),
-        _factor=window._solver.update(
-            window._factor, removal, change.removed, staying, entering, slots
-        ),
+        _covariance=grown,
+        _factor=window._solver._update(window._factor, removal, turnover),
         _origin=jnp.where(sound, seen.origin, window._origin),
     )
     columns = trend.columns(window.model, rows, updated._origin)
-    weights = window._solver.polish(system_of(updated), columns, weights + surprise @ entering)
+    weights = window._solver._polish(system_of(updated), columns, weights + surprise @ entering)
     updated = changed(updated, _weights=jnp.where(sound, weights, window._weights))
     if window._targets is not None:
         updated = _with_targets(window, updated, seen, removal, change, staying, slots)
-    return _repaired(updated, columns)
+    updated = _repaired(updated, columns)
+    asked = jnp.minimum(window.size + jnp.sum(seen.arrival.rows.live & terms.admitted), terms.size)
+    amiss = updated.size < asked if terms.trimmed_later else updated.size != asked
+    status = jnp.where(sound & amiss, jnp.int32(Status.CUT_SHORT), updated.status)
+    return changed(updated, status=status)
+
+
+def _amount(terms: Terms, dtype: jnp.dtype) -> Float[Array, ""]:
+    return jnp.asarray(0 if terms.fade is None else terms.fade.amount, dtype)
 
 
 def _plan(
-    window: Window, seen: Examination, decision: Decision
+    window: Window, seen: Examination, terms: Terms
 ) -> tuple[_Change, Float[Array, "columns slots"], Float[Array, "columns k"]]:
     """The change, the weights after its removals, and the batch's whitened residuals."""
     new, candidates, leaving = seen.arrival.rows, seen.removal.slots, seen.removal.leaving
-    size = jnp.minimum(decision.size, window.capacity)
-    admitted = new.live & decision.admitted
+    size = jnp.clip(terms.size, 0, window.capacity).astype(jnp.int32)
+    admitted = new.live & terms.admitted
     admitted = admitted & (jnp.cumsum(admitted[::-1])[::-1] <= size)
     excess = jnp.minimum(window.size + jnp.sum(admitted) - size, window.size)
     removed = jnp.arange(len(candidates)) < excess
-    fade = jnp.asarray(decision.fade, leaving.dtype)
+    fade = jnp.minimum(_amount(terms, leaving.dtype), _TOTAL_FADE)
 
     corner = leaving[:, candidates]
     spared = jnp.where(removed, 0, seen.columns[:, candidates])
@@ -208,7 +224,7 @@ def _with_targets(
 
 def _repaired(window: Window, columns: Float[Array, "columns slots"]) -> Window:
     """Let a solver whose factor drifts mend it, and redo what was derived from it."""
-    repair = window._solver.repair(system_of(window))
+    repair = window._solver._repair(system_of(window))
     if repair is None:
         return window
     sound = window.status == Status.OK
@@ -216,14 +232,14 @@ def _repaired(window: Window, columns: Float[Array, "columns slots"]) -> Window:
     status = jnp.where(sound & failed, Status.REFINEMENT_FAILED, window.status)
     window = changed(window, _factor=jnp.where(sound, factor, window._factor), status=status)
     system, targets = system_of(window), window._targets
-    weights = window._solver.solve(system, columns)
+    weights = window._solver._solve(system, columns)
     window = changed(window, _weights=jnp.where(sound, weights, window._weights))
     if targets is None or targets.explained is None:
         return window
 
     def explain() -> Float[Array, " targets"]:
         cross = targets.cross.T * window._rows.relevance(window.model, window.time)
-        return jnp.sum(window._solver.solve(system, cross) * cross, axis=1)
+        return jnp.sum(window._solver._solve(system, cross) * cross, axis=1)
 
     explained = when(sound & drifted, explain, targets.explained)
     return changed(window, _targets=eqx.tree_at(lambda t: t.explained, targets, explained))

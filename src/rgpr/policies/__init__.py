@@ -1,7 +1,10 @@
 """Rules for which readings a window keeps as a stream goes by."""
 
+from rgpr._window.fade import Fade
 from rgpr.policies._adaptive.policy import Adaptive
+from rgpr.policies._evidence import Decision, Evidence
 from rgpr.policies._misfit import Misfit
+from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Fixed, Recent
 
-__all__ = ["Adaptive", "Fixed", "Misfit", "Recent"]
+__all__ = ["Adaptive", "Decision", "Evidence", "Fade", "Fixed", "Misfit", "Policy", "Recent"]

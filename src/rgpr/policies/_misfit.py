@@ -7,13 +7,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rgpr._support.checks import is_traced, positive
 from rgpr._window.diagnostics import InSample
-from rgpr._window.innovation import Innovation
 from rgpr._window.state import Window
-from rgpr._window.update import Decision, Examination
-from rgpr.policies._base import Count, Policy, Verdict
+from rgpr.policies._evidence import Decision, Evidence
+from rgpr.policies._sized import Count, Sized
 
 
-class Misfit(Policy):
+class Misfit(Sized):
     """Shrink towards `min_size` while the misfit is high, and grow back to `max_size` when not.
 
     The misfit is high above `noise · (1 + deviations · √(2/N))`. The next step then drops two
@@ -34,28 +33,27 @@ class Misfit(Policy):
     def capacity(self, batch_size: int) -> int | None:
         return self._max_size.most
 
-    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+    def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         least, most = self._min_size.value, self._max_size.value
         return (least >= 1) & (least <= most) & (most <= capacity) & (self.deviations > 0)
 
-    def most_removed(self, batch_size: int, capacity: int) -> int:
+    def _most_removed(self, batch_size: int, capacity: int) -> int:
         return 2 * batch_size
 
-    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+    def _limit(self, window: Window) -> Int[ArrayLike, ""]:
         return self._max_size.value
 
     def first_memory(self, window: Window) -> Bool[Array, ""]:
         return jnp.zeros((), bool)
 
-    def decide(
-        self, memory: Bool[Array, ""], window: Window, seen: Examination, innovation: Innovation
-    ) -> Verdict:
-        shrunk = jnp.maximum(window.size - jnp.sum(seen.arrival.rows.live), self._min_size.value)
+    def decide(self, memory: Bool[Array, ""], evidence: Evidence) -> Decision:
+        arriving = jnp.sum(evidence.batch.mask, dtype=jnp.int32)
+        shrunk = jnp.maximum(evidence.size - arriving, self._min_size.value)
         size = jnp.asarray(jnp.where(memory, shrunk, self._max_size.value))
-        return Verdict(Decision(size), memory)
+        return Decision(size, memory=memory)
 
-    def review(self, memory: Bool[Array, ""], alarm: Bool[Array, ""]) -> Bool[Array, ""]:
+    def _review(self, memory: Bool[Array, ""], alarm: Bool[Array, ""]) -> Bool[Array, ""]:
         return alarm
 
-    def misfit_alarm(self, fit: InSample) -> Bool[Array, "*steps"]:
+    def _misfit_alarm(self, fit: InSample) -> Bool[Array, "*steps"]:
         return fit.exceeds(self.deviations)

@@ -1,18 +1,19 @@
 """Policies whose windows do not depend on the readings' values, so steps can share their work."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from rgpr._window.innovation import Innovation
+from rgpr._model.rows import Rows
+from rgpr._window import access
 from rgpr._window.state import Window
-from rgpr._window.update import Decision, Examination
-from rgpr.policies._base import Count, Policy, Verdict
+from rgpr.policies._evidence import Decision, Evidence
+from rgpr.policies._sized import Count, Sized
 
 
-class Scheduled(Policy):
+class Scheduled(Sized):
     @abc.abstractmethod
     def departed(
         self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array
@@ -39,16 +40,14 @@ class Fixed(Scheduled):
     def capacity(self, batch_size: int) -> int | None:
         return self._size.most
 
-    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+    def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         return (self._size.value >= 1) & (self._size.value <= capacity)
 
-    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+    def _limit(self, window: Window) -> Int[ArrayLike, ""]:
         return self._size.value
 
-    def decide(
-        self, memory: Any, window: Window, seen: Examination, innovation: Innovation
-    ) -> Verdict:
-        return Verdict(Decision(self._size.value))
+    def decide(self, memory: Any, evidence: Evidence) -> Decision:
+        return Decision(self._size.value)
 
     def departed(
         self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array
@@ -69,6 +68,7 @@ class Recent(Scheduled):
     """
 
     _batches: Count
+    _may_remove_more: ClassVar[bool] = True  # an earlier batch may have been of any size
 
     def __init__(self, batches: Any):
         self._batches = Count("batches", batches)
@@ -76,24 +76,23 @@ class Recent(Scheduled):
     def capacity(self, batch_size: int) -> int | None:
         return self._batches.most and self._batches.most * max(batch_size, 1)
 
-    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+    def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         return self._batches.value >= 1
 
-    def most_removed(self, batch_size: int, capacity: int) -> int:
+    def _most_removed(self, batch_size: int, capacity: int) -> int:
         # The batch that leaves may be larger than the one that comes.
         return max(batch_size, capacity // (self._batches.most or capacity))
 
-    def _held(self, window: Window, batches: Int[Array, ""]) -> Int[Array, ""]:
-        return jnp.sum(window._rows.live & (window._rows.batch >= batches - self._batches.value))
+    def _within(self, rows: Rows, batches: Int[Array, ""]) -> Int[Array, ""]:
+        return jnp.sum(rows.live & (batches - rows.batch <= self._batches.value), dtype=jnp.int32)
 
-    def limit(self, window: Window) -> Int[ArrayLike, ""]:
-        return self._held(window, window._batches)
+    def _limit(self, window: Window) -> Int[ArrayLike, ""]:
+        rows, _, batches = access.contents(window)
+        return self._within(rows, batches)
 
-    def decide(
-        self, memory: Any, window: Window, seen: Examination, innovation: Innovation
-    ) -> Verdict:
-        arriving = jnp.sum(seen.arrival.rows.live)
-        return Verdict(Decision(self._held(window, window._batches + 1) + arriving))
+    def decide(self, memory: Any, evidence: Evidence) -> Decision:
+        arriving = jnp.sum(evidence.batch.mask, dtype=jnp.int32)
+        return Decision(self._within(evidence._held, evidence._batches + 1) + arriving)
 
     def departed(
         self, batch_of: Int[Array, " readings"], batches: Int[Array, " steps"], arrived: Array

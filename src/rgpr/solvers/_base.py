@@ -1,7 +1,7 @@
 """What a window asks of a solver.
 
 `A` is the covariance of the readings, noise included, with one row and column per slot. A solver
-keeps one square `factor` that stands for `A⁻¹` and is zero at empty slots. An update takes it to
+keeps a `factor` that stands for `A⁻¹`. An update takes it to
 
     A⁻¹ − leavingᵀ leaving + enteringᵀ entering,
 
@@ -12,6 +12,7 @@ import abc
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -22,7 +23,7 @@ class System(eqx.Module):
     """The linear system of a window. Where a slot is empty, `covariance` holds stale numbers."""
 
     covariance: Float[Array, "slots slots"]
-    factor: Float[Array, "slots slots"]
+    factor: Any
     live: Bool[Array, " slots"]
     signal_to_noise: Float[Array, ""]
 
@@ -38,42 +39,90 @@ class Removal(eqx.Module):
     scratch: Any = None
 
 
+class Turnover(eqx.Module):
+    """Which of a `Removal`'s readings go, and which come in their place."""
+
+    removed: Bool[Array, " candidates"]
+    staying: Bool[Array, " slots"]
+    entering: Float[Array, "k slots"]  # zero for a row that does not enter
+    slots: Int[Array, " k"]  # past the end for a row that does not enter
+    covariance: Float[Array, "slots slots"]  # afterwards, and stale at empty slots
+    live: Bool[Array, " slots"]  # afterwards
+
+
 class Solver(eqx.Module):
-    """Base class of the solvers."""
+    """Base class of the ways to solve with `A`, the covariance of a window's readings.
+
+    Define `factorise` and `solve`, and `update` if there is a quicker way than to start again. `A`
+    includes the noise, and has a row of the identity for each empty slot. A solver holds settings
+    only, which must be hashable.
+    """
 
     @abc.abstractmethod
-    def from_root(self, root: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
-        """The factor for `A⁻¹ = rootᵀ root`."""
+    def factorise(self, covariance: Float[Array, "slots slots"]) -> Any:
+        """Any arrays that stand for `A`. Their shapes may depend only on its shape."""
 
     @abc.abstractmethod
-    def solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+    def solve(self, factor: Any, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
         """`vectors A⁻¹`."""
 
-    @abc.abstractmethod
-    def prepare(
-        self, system: System, vectors: Float[Array, "n slots"], slots: Int[Array, " candidates"]
-    ) -> tuple[Float[Array, "n slots"], Removal]:
-        """`solve`, and in the same passes over the factor, ready `slots` for removal."""
-
-    @abc.abstractmethod
     def update(
         self,
-        factor: Float[Array, "slots slots"],
-        removal: Removal,
-        removed: Bool[Array, " candidates"],
-        staying: Bool[Array, " slots"],
-        entering: Float[Array, "k slots"],
-        slots: Int[Array, " k"],
-    ) -> Float[Array, "slots slots"]:
-        """Remove, then append into `slots`. Rows that do not enter are zero, with no valid slot."""
+        factor: Any,
+        covariance: Float[Array, "slots slots"],
+        leaving: Float[Array, "n slots"],
+        entering: Float[Array, "n slots"],
+    ) -> Any:
+        """The factor of the new `covariance`.
 
-    def polish(
+        Its inverse is the old one `+ enteringᵀ entering − leavingᵀ leaving`.
+        """
+        return self.factorise(covariance)
+
+    # A window calls only what follows, which rgpr's own solvers replace to save passes over memory.
+
+    def _of_nothing(self, capacity: int, dtype: jnp.dtype) -> Any:
+        return self.factorise(jnp.eye(capacity, dtype=dtype))
+
+    def _afresh(self, covariance: Array, lower: Array, live: Bool[Array, " slots"]) -> Any:
+        """The factor of `covariance`, whose Cholesky factor is to hand."""
+        return self.factorise(covariance)
+
+    def _solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+        """`solve`, with zeros at the empty slots."""
+        live = system.live[None]
+        return jnp.where(live, self.solve(system.factor, jnp.where(live, vectors, 0)), 0)
+
+    def _prepare(
+        self, system: System, vectors: Float[Array, "n slots"], slots: Int[Array, " candidates"]
+    ) -> tuple[Float[Array, "n slots"], Removal]:
+        """`_solve`, and in the same passes over the factor, ready `slots` for removal."""
+        units = jax.nn.one_hot(slots, len(system.live), dtype=vectors.dtype)
+        solved, rows = jnp.split(
+            self._solve(system, jnp.concatenate([vectors, units])), [len(vectors)]
+        )
+        return solved, Removal(slots, leaving_rows(rows, slots, system.live[slots]))
+
+    def _update(self, factor: Any, removal: Removal, turnover: Turnover) -> Any:
+        size, dtype = len(turnover.live), turnover.entering.dtype
+        emptied = jax.nn.one_hot(
+            jnp.where(turnover.removed, removal.slots, size), size, dtype=dtype
+        )
+        filled = jax.nn.one_hot(turnover.slots, size, dtype=dtype)
+        return self.update(
+            factor,
+            identity_outside(turnover.covariance, turnover.live),
+            jnp.concatenate([jnp.where(turnover.removed[:, None], removal.leaving, 0), filled]),
+            jnp.concatenate([turnover.entering, emptied]),
+        )
+
+    def _polish(
         self, system: System, vectors: Float[Array, "n slots"], solved: Float[Array, "n slots"]
     ) -> Float[Array, "n slots"]:
         """Improve an updated `solved = vectors A⁻¹`, if that is worth while."""
         return solved
 
-    def repair(
+    def _repair(
         self, system: System
     ) -> tuple[Float[Array, "slots slots"], Bool[Array, ""], Bool[Array, ""]] | None:
         """For a factor that drifts: a sound one, whether it differs, and whether mending failed."""

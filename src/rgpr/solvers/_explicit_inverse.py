@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._support.checks import positive
-from rgpr._support.linalg import cholesky, identity_outside, invert_lower, minus_product
+from rgpr._support.linalg import cholesky, identity_outside, invert_lower, minus_product, pairs
 from rgpr._support.tracing import when
-from rgpr.solvers._base import Removal, Solver, System, leaving_rows
+from rgpr.solvers._base import Removal, Solver, System, Turnover, leaving_rows
 
 
 class ExplicitInverse(Solver):
@@ -23,32 +23,35 @@ class ExplicitInverse(Solver):
     def __check_init__(self):
         positive("tolerance", self.tolerance)
 
-    def from_root(self, root: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
+    def factorise(self, covariance: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
+        return self._afresh(covariance, cholesky(covariance), jnp.ones(len(covariance), bool))
+
+    def solve(self, factor: Array, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+        return vectors @ factor
+
+    def _of_nothing(self, capacity: int, dtype: jnp.dtype) -> Float[Array, "slots slots"]:
+        # In a window the factor is zero at empty slots.
+        return jnp.zeros((capacity, capacity), dtype)
+
+    def _afresh(self, covariance: Array, lower: Array, live: Bool[Array, " slots"]) -> Array:
+        root = jnp.where(live[None], invert_lower(lower), 0)
         return root.T @ root
 
-    def solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+    def _solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
         return vectors @ system.factor
 
-    def prepare(
+    def _prepare(
         self, system: System, vectors: Float[Array, "n slots"], slots: Int[Array, " candidates"]
     ) -> tuple[Float[Array, "n slots"], Removal]:
         leaving = leaving_rows(system.factor[slots], slots, system.live[slots])
-        return self.solve(system, vectors), Removal(slots, leaving)
+        return self._solve(system, vectors), Removal(slots, leaving)
 
-    def update(
-        self,
-        factor: Float[Array, "slots slots"],
-        removal: Removal,
-        removed: Bool[Array, " candidates"],
-        staying: Bool[Array, " slots"],
-        entering: Float[Array, "k slots"],
-        slots: Int[Array, " k"],
-    ) -> Float[Array, "slots slots"]:
-        leaving = jnp.where(removed[:, None], removal.leaving, 0)
-        factor = jnp.where(staying[:, None] & staying, minus_product(factor, leaving, leaving), 0)
-        return minus_product(factor, -entering, entering)
+    def _update(self, factor: Array, removal: Removal, turnover: Turnover) -> Array:
+        leaving = jnp.where(turnover.removed[:, None], removal.leaving, 0)
+        factor = jnp.where(pairs(turnover.staying), minus_product(factor, leaving, leaving), 0)
+        return minus_product(factor, -turnover.entering, turnover.entering)
 
-    def repair(
+    def _repair(
         self, system: System
     ) -> tuple[Float[Array, "slots slots"], Bool[Array, ""], Bool[Array, ""]]:
         covariance = identity_outside(system.covariance, system.live)
@@ -62,8 +65,8 @@ class ExplicitInverse(Solver):
             return jnp.where(drifted, (inverse + inverse.T) / 2, system.factor)
 
         def afresh() -> Array:
-            root = jnp.where(system.live, invert_lower(cholesky(covariance)), 0)
-            return jnp.where(failed & jnp.all(jnp.isfinite(root)), self.from_root(root), refined)
+            inverse = self._afresh(covariance, cholesky(covariance), system.live)
+            return jnp.where(failed & jnp.all(jnp.isfinite(inverse)), inverse, refined)
 
         drifted = is_off(system.factor)
         refined = when(drifted, schulz, system.factor)

@@ -4,9 +4,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._support.linalg import identity_outside, is_delicate, minus_product, qr
+from rgpr._support.linalg import (
+    cholesky,
+    identity_outside,
+    invert_lower,
+    is_delicate,
+    minus_product,
+    pairs,
+    qr,
+)
 from rgpr._support.tracing import when
-from rgpr.solvers._base import Removal, Solver, System, leaving_rows
+from rgpr.solvers._base import Removal, Solver, System, Turnover, leaving_rows
 
 _MOST_PASSES = 8
 # Up to this size it is quicker to keep vectors as rows; past it, to stream the factor as it lies.
@@ -21,14 +29,24 @@ class SquareRoot(Solver):
     against `A` itself, which makes them as accurate as a refit's.
     """
 
-    def from_root(self, root: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
-        return root
+    def factorise(self, covariance: Float[Array, "slots slots"]) -> Float[Array, "slots slots"]:
+        return self._afresh(covariance, cholesky(covariance), jnp.ones(len(covariance), bool))
 
-    def solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+    def solve(self, factor: Array, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
+        return _apply(factor, vectors)
+
+    def _of_nothing(self, capacity: int, dtype: jnp.dtype) -> Float[Array, "slots slots"]:
+        # In a window the factor is zero at empty slots.
+        return jnp.zeros((capacity, capacity), dtype)
+
+    def _afresh(self, covariance: Array, lower: Array, live: Bool[Array, " slots"]) -> Array:
+        return jnp.where(live[None], invert_lower(lower), 0)
+
+    def _solve(self, system: System, vectors: Float[Array, "n slots"]) -> Float[Array, "n slots"]:
         solved = _apply(system.factor, vectors)
         return when(_is_delicate(system), lambda: _refined(system, vectors, solved), solved)
 
-    def prepare(
+    def _prepare(
         self, system: System, vectors: Float[Array, "n slots"], slots: Int[Array, " candidates"]
     ) -> tuple[Float[Array, "n slots"], Removal]:
         root, count = system.factor, len(vectors)
@@ -50,28 +68,20 @@ class SquareRoot(Solver):
         solved, leaving = when(_is_delicate(system), refine, (solved, projected))
         return solved, Removal(slots, leaving, (directions, projected))
 
-    def update(
-        self,
-        factor: Float[Array, "slots slots"],
-        removal: Removal,
-        removed: Bool[Array, " candidates"],
-        staying: Bool[Array, " slots"],
-        entering: Float[Array, "k slots"],
-        slots: Int[Array, " k"],
-    ) -> Float[Array, "slots slots"]:
+    def _update(self, factor: Array, removal: Removal, turnover: Turnover) -> Array:
         # Reflect the removed columns' span U onto their own rows E, with the mirror U + E Θ.
         # Any orthogonal Θ would do; this one keeps the mirror far from cancelling.
-        directions, projected = removal.scratch
+        (directions, projected), removed = removal.scratch, turnover.removed
         directions = removed * directions
         corner = identity_outside(directions[removal.slots], removed)
         turn, _ = qr(jax.lax.stop_gradient(corner))
         overlap = jnp.eye(len(corner), dtype=corner.dtype) + turn.T @ corner
         mirrored = jnp.where(removed[:, None], projected + turn.T @ factor[removal.slots], 0)
         factor = minus_product(factor, directions.T, jnp.linalg.inv(overlap) @ mirrored)
-        factor = jnp.where(staying[:, None] & staying, factor, 0)
-        return factor.at[slots].set(entering, mode="drop")
+        factor = jnp.where(pairs(turnover.staying), factor, 0)
+        return factor.at[turnover.slots].set(turnover.entering, mode="drop")
 
-    def polish(
+    def _polish(
         self, system: System, vectors: Float[Array, "n slots"], solved: Float[Array, "n slots"]
     ) -> Float[Array, "n slots"]:
         # Readings that contradict the model have large weights, which magnify any error.

@@ -9,23 +9,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._model import trend
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
 from rgpr._model.model import Model, prior_variance, spatial_covariance
+from rgpr._model.report import Report, make_report
+from rgpr._model.rows import Arrival, Rows, covariance, noisy_covariance
+from rgpr._model.store import layout_of
 from rgpr._run.blocks import halving
 from rgpr._run.blocks.schedule import Schedule, schedule_of
 from rgpr._run.blocks.size import Blocks
-from rgpr._run.step import Report, State, make_report
+from rgpr._run.step import State, with_window
 from rgpr._support.linalg import is_delicate
 from rgpr._support.status import Status
 from rgpr._support.tracing import concatenate, regroup, take
-from rgpr._window import trend
+from rgpr._window import access
 from rgpr._window.diagnostics import InSample, in_sample
 from rgpr._window.innovation import Innovation
 from rgpr._window.posterior import assemble
-from rgpr._window.rows import Arrival, Rows, covariance, noisy_covariance
-from rgpr._window.state import Window, changed, rebuilt
+from rgpr._window.state import Window, changed
 from rgpr._window.update import examine, innovation_of
+from rgpr.policies._scheduled import Scheduled
 
 
 class _Score(eqx.Module):
@@ -35,7 +39,9 @@ class _Score(eqx.Module):
 
 def _score(window: Window, innovation: Innovation) -> _Score:
     model = window.model
-    return _Score(innovation.log_score(model), innovation.forecast(model, window._outputs))
+    return _Score(
+        innovation.log_score(model), innovation.forecast(model, layout_of(window).outputs)
+    )
 
 
 def run_blocks(
@@ -50,7 +56,8 @@ def run_blocks(
     It cannot if a factorisation fails, for then later windows differ from the schedule, or if the
     schedule does not fit the blocks' shapes.
     """
-    window, steps = state.window, len(stream.x)
+    window, policy, steps = state.window, state.policy, len(stream.x)
+    assert isinstance(policy, Scheduled)
     plan = schedule_of(state, stream, blocks.steps)
     first = Arrival(take(plan.batches, 0), plan.time[0], plan.status[0])
     first_score = _score(window, innovation_of(window, examine(window, first, 1)))
@@ -60,9 +67,9 @@ def run_blocks(
         # Each step scores the next one's batch.
         scores = concatenate(take(waiting, None), take(ahead, slice(-1)))
         size, status = take((plan.arrived - plan.departed, plan.status), start + own)
-        alarm = state.policy.misfit_alarm(fit)
+        alarm = policy._misfit_alarm(fit)
         reports = jax.vmap(make_report)(
-            field, size, fit, alarm, status, scores.log_score, scores.forecast
+            field, size, fit.misfit, alarm, status, scores.log_score, scores.forecast
         )
         return take(ahead, -1), (jax.vmap(keep)(reports), sound)
 
@@ -73,14 +80,12 @@ def run_blocks(
     trusted = jnp.all(sound) & plan.can_share(blocks.steps, blocks.shared_rows)
     trusted = trusted & (last.status == Status.OK)
     last = changed(last, status=plan.status[steps - 1])
-    return (State(last, state.policy, state._memory), (plan.status[:steps], kept)), trusted
+    return (with_window(state, last), (plan.status[:steps], kept)), trusted
 
 
 def _window_after(window: Window, plan: Schedule, step: int) -> Window:
     rows = plan.between(plan.departed[step], plan.arrived[step], window.capacity)
-    order = jnp.arange(window.capacity, dtype=jnp.int32)
-    time, taken = plan.time[step], plan.taken[step]
-    return rebuilt(changed(window, _rows=rows, _order=order, time=time, _batches=taken))
+    return access.refilled(window, rows, plan.time[step], plan.taken[step])
 
 
 def _rows_of_block(
@@ -127,7 +132,8 @@ def _one_block(
     rows = concatenate(shared, edge)
     _, k, outputs = coming.y.shape
     origin = trend.centre(rows)
-    points = rows.x[:0] if window._targets is None else window._targets.points
+    targets = layout_of(window).targets
+    points = rows.x[:0] if targets is None else targets
 
     # The clock is infinite until the first reading; any finite time before that one will do.
     earliest = jnp.min(jnp.where(jnp.isfinite(plan.time), plan.time, jnp.inf))
@@ -151,7 +157,13 @@ def _one_block(
         decay = 1.0 if model.timescale is None else jnp.exp(-lead / model.timescale)
         smoothed, explained = trend.per_output(leaf.smoothed, outputs), leaf.explained
         field = assemble(
-            model, points, origin, fitted, decay * smoothed, decay**2 * explained, window._outputs
+            model,
+            points,
+            origin,
+            fitted,
+            decay * smoothed,
+            decay**2 * explained,
+            layout_of(window).outputs,
         )
         expected = trend.per_output(trend.columns(model, batch, origin) - residual.T, outputs)
         basis, known = trend.basis(model, batch.x, origin), jnp.zeros((1, k, k), origin.dtype)
@@ -164,7 +176,7 @@ def _one_block(
     weights = jnp.concatenate([inner, outer], axis=1).reshape(blocks.steps, outputs, -1)
     fit = in_sample(weights, rows.noise(model), _held(rows, blocks, k)[:, None] & rows.present.T)
     sound = jnp.all(jnp.isfinite(scores.log_score)) & jnp.all(jnp.isfinite(leaves.evidence.moments))
-    return window._targets and field, fit, scores, sound
+    return None if targets is None else field, fit, scores, sound
 
 
 def _held(rows: Rows, blocks: Blocks, k: int) -> Bool[Array, "steps rows"]:

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model.batch import Batch
-from rgpr._run.step import State, admit
+from rgpr._model.rows import Rows
+from rgpr._run.step import State
 from rgpr._run.stepping import padded
 from rgpr._support.status import Status
 from rgpr._support.tracing import concatenate, regroup, take
-from rgpr._window.rows import Rows
+from rgpr._window import access
 from rgpr.policies._scheduled import Scheduled
 
 
@@ -46,23 +47,29 @@ def schedule_of(state: State, stream: Batch, block_steps: int) -> Schedule:
     window, policy, (steps, k, _) = state.window, state.policy, stream.x.shape
     stream = padded(stream, block_steps)
     assert isinstance(policy, Scheduled)
-    arrivals = jax.vmap(lambda batch: admit(state, batch, window._batches))(stream)
+    held, order, before = access.contents(window)
+    valid = policy._is_valid(window.capacity)
+    arrivals = jax.vmap(lambda batch: access.admit(window, batch, valid))(stream)
     sound = arrivals.status == Status.OK
-    taken = window._batches + jnp.cumsum(sound, dtype=jnp.int32)
+    taken = before + jnp.cumsum(sound, dtype=jnp.int32)
     numbers = jnp.broadcast_to(taken[:, None] - 1, arrivals.rows.batch.shape)
     batches = eqx.tree_at(lambda rows: rows.batch, arrivals.rows, numbers)
 
-    queue = concatenate(take(window._rows, window._order), regroup(batches, 2, -1))
+    queue = concatenate(held.at(order), regroup(batches, 2, -1))
     queue = take(queue, jnp.nonzero(queue.live, size=len(queue.x))[0]).only(
         jnp.arange(len(queue.x)) < jnp.sum(queue.live)
     )
     arrived = window.size + jnp.cumsum(jnp.sum(batches.live, axis=1), dtype=jnp.int32)
     batch_of = jnp.where(queue.live, queue.batch, jnp.iinfo(jnp.int32).max)
-    departed = jnp.maximum(policy.departed(batch_of, taken, arrived), arrived - window.capacity)
+    wanted = policy.departed(batch_of, taken, arrived)
+    departed = jnp.maximum(wanted, arrived - window.capacity)
+    # Readings that were lost for want of room at an earlier step cannot be asked for again.
+    lost = departed > jnp.maximum(wanted, jnp.pad(departed[:-1], (1, 0)))
+    status = jnp.where(sound & lost, jnp.int32(Status.CUT_SHORT), arrivals.status)
     # An invalid policy refuses every batch, and must not empty the window either.
-    departed = jnp.where(taken > window._batches, departed, 0).astype(jnp.int32)
+    departed = jnp.where(taken > before, departed, 0).astype(jnp.int32)
     # Readings go on leaving during the padding, so that the last block has the others' shape.
     overrun = jnp.maximum(jnp.arange(len(taken), dtype=jnp.int32) - steps + 1, 0)
     departed = jnp.maximum(departed, jnp.minimum(departed + k * overrun, arrived[-block_steps]))
     time = jnp.maximum(jax.lax.cummax(jax.lax.stop_gradient(arrivals.time)), window.time)
-    return Schedule(queue, batches, departed, arrived, taken, time, arrivals.status)
+    return Schedule(queue, batches, departed, arrived, taken, time, status)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model.model import Model, prior_variance, spatial_covariance
+from rgpr._model.rows import Rows
 from rgpr._support.linalg import cholesky, half_log_determinant, invert_lower
-from rgpr._window.rows import Rows
 
 # A reading is taken to be an outlier with this prior probability, and then to have a Cauchy error
 # as wide as the field. Nothing within three deviations of its forecast is one.

@@ -1,7 +1,7 @@
 """A policy that tests each batch before trusting it, and fades what a regime shift outdates."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -11,12 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from rgpr._support.checks import is_traced, positive
 from rgpr._support.tracing import select
-from rgpr._window.innovation import Innovation
+from rgpr._window import access
+from rgpr._window.fade import Fade
 from rgpr._window.state import Window
-from rgpr._window.update import Decision, Examination
 from rgpr.policies._adaptive.noise_scale import NoiseScale, no_noise_evidence, noise_covariance
 from rgpr.policies._adaptive.outliers import Suspects, judge, no_suspects
-from rgpr.policies._base import Count, Policy, Verdict
+from rgpr.policies._evidence import Decision, Evidence
+from rgpr.policies._sized import Count, Sized
 
 # The fades (−log weight) that are tried run geometrically up to one that leaves next to nothing.
 _FADES = 16
@@ -53,7 +54,7 @@ class AdaptiveMemory(eqx.Module):
     suspects: Suspects
 
 
-class Adaptive(Policy):
+class Adaptive(Sized):
     """Keep the last `max_size` readings, fade them after a shift, and set outliers aside.
 
     With no shift and the right model, a step raises an alarm with a probability of at most
@@ -62,6 +63,7 @@ class Adaptive(Policy):
 
     _max_size: Count
     false_alarm_rate: Float[Array, ""]
+    _saved: ClassVar[tuple[type, ...]] = (AdaptiveMemory, Count, NoiseScale, Suspects)
 
     def __init__(self, max_size: Any, false_alarm_rate: Any = 1e-4):
         self._max_size = Count("max_size", max_size)
@@ -72,25 +74,31 @@ class Adaptive(Policy):
     def capacity(self, batch_size: int) -> int | None:
         return self._max_size.most
 
-    def is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
+    def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         size, rate = self._max_size.value, self.false_alarm_rate
         return (size >= 1) & (size <= capacity) & (rate > 0) & (rate < 1)
 
-    def limit(self, window: Window) -> Int[ArrayLike, ""]:
+    def _limit(self, window: Window) -> Int[ArrayLike, ""]:
         return self._max_size.value
 
     def first_memory(self, window: Window) -> AdaptiveMemory:
         dtype = window.time.dtype
         nothing, calm = jnp.full(_FADES, -jnp.inf, dtype), jnp.zeros_like(window.size)
-        return AdaptiveMemory(nothing, calm, no_noise_evidence(dtype), no_suspects(window._rows))
+        suspects = no_suspects(access.contents(window)[0])
+        return AdaptiveMemory(nothing, calm, no_noise_evidence(dtype), suspects)
 
-    def decide(
-        self, memory: AdaptiveMemory, window: Window, seen: Examination, innovation: Innovation
-    ) -> Verdict:
-        # The outcome is a discrete choice, which has no derivative.
-        model, old, kriging, innovation = jax.lax.stop_gradient(
-            (window.model, window._rows, seen.kriging, innovation)
+    def _advice(self, memory: AdaptiveMemory) -> str | None:
+        if not memory.noise.is_far_from_one():
+            return None
+        return (
+            f"the readings show {memory.noise.estimate:.2g} times the stated noise variance; the "
+            "alarms allow for that, but the map does not: change noise_variance, or use rgpr.fit"
         )
+
+    def decide(self, memory: AdaptiveMemory, evidence: Evidence) -> Decision:
+        # The outcome is a discrete choice, which has no derivative.
+        seen = jax.lax.stop_gradient(evidence)
+        model, old, kriging, innovation = seen.model, seen._held, seen._kriging, seen._innovation
         new, dtype = innovation.rows, kriging.dtype
         arriving = jnp.sum(new.live, dtype=jnp.int32)
         noise = jnp.where(new.live, new.noise(model), 0)
@@ -98,11 +106,11 @@ class Adaptive(Policy):
         fades = _fades(jnp.sum(noise), jnp.sum(signal))
 
         def hypothesis(fade: Array) -> tuple[Array, Array, Array]:
-            error, covariance = innovation.error(model, jnp.exp(-fade))
+            error, covariance = seen.error(Fade(fade))
             from_noise = noise_covariance(noise, jnp.exp(-fade) * kriging, old.noise(model))
             from_noise = jnp.where(judged[:, :, None] & judged[:, None, :], from_noise, 0)
             covariance = covariance + (memory.noise.cautious - 1) * from_noise
-            return jnp.where(judged, error, 0), covariance, from_noise
+            return error, covariance, from_noise
 
         judged = innovation.judged
         errors, covariances, from_noise = jax.vmap(hypothesis)(fades)
@@ -111,15 +119,15 @@ class Adaptive(Policy):
         ratio = judgement.robust[1:] - judgement.robust[0]
 
         # Without old readings all fades are alike, and the step is no test.
-        tested = jnp.any(judged) & (window.size > 0) & jnp.all(jnp.isfinite(ratio))
-        evidence = jnp.logaddexp(memory.log_evidence, 0) + ratio
-        evidence = jnp.where(tested, evidence, memory.log_evidence)
-        statistic = jnp.maximum(jax.nn.logsumexp(evidence) - math.log(_FADES), -50)
+        tested = jnp.any(judged) & (seen.size > 0) & jnp.all(jnp.isfinite(ratio))
+        odds = jnp.logaddexp(memory.log_evidence, 0) + ratio
+        odds = jnp.where(tested, odds, memory.log_evidence)
+        statistic = jnp.maximum(jax.nn.logsumexp(odds) - math.log(_FADES), -50)
         threshold = -jnp.log(self.false_alarm_rate).astype(dtype)
         shifted = tested & (statistic > threshold)
         follow_up = tested & (memory.watchful > 0) & (jnp.max(ratio) > _FOLLOW_UP_EVIDENCE)
         choice = jnp.where(follow_up, 1 + jnp.argmax(ratio), 0)
-        choice = jnp.where(shifted, 1 + _largest_plausible(evidence), choice)
+        choice = jnp.where(shifted, 1 + _largest_plausible(odds), choice)
 
         outlying = judgement.outlying[choice]
         suspects, local = memory.suspects.after(model, new, outlying, errors[choice])
@@ -130,13 +138,20 @@ class Adaptive(Policy):
         scale = memory.noise.after(errors[choice], judgement.precision[choice], from_noise[choice])
         watchful = jnp.where(choice > 0, self._max_size.value, memory.watchful - arriving)
         memory = AdaptiveMemory(
-            log_evidence=jnp.where(alarm | follow_up, -jnp.inf, evidence),
+            log_evidence=jnp.where(alarm | follow_up, -jnp.inf, odds),
             watchful=jnp.maximum(jnp.asarray(watchful), 0).astype(jnp.int32),
             noise=select(tested & ~alarm, scale, memory.noise),
             suspects=select(alarm, no_suspects(old), suspects),
         )
         monitor = Monitor(statistic, threshold, jnp.exp(-fade), set_aside, memory.noise.estimate)
-        return Verdict(Decision(self._max_size.value, ~set_aside, fade), memory, alarm, monitor)
+        return Decision(
+            self._max_size.value,
+            admitted=~set_aside,
+            fade=Fade(fade),
+            memory=memory,
+            alarm=alarm,
+            monitor=monitor,
+        )
 
 
 def _fades(noise: Float[Array, ""], signal: Float[Array, ""]) -> Float[Array, " fades+1"]:

@@ -1,0 +1,104 @@
+"""The public functions that ask a window, or one of its kin, about the field."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from rgpr._model.batch import as_points, as_time
+from rgpr._model.field import Field
+from rgpr._model.store import Store, layout_of, verb
+from rgpr._support.checks import whole_number
+from rgpr._support.linalg import cholesky
+from rgpr._support.tracing import compiled
+
+_MOST_JOINT_POINTS = 20_000
+
+
+def predict(window: Store, points: Any = None, *, noise: bool = False, time: Any = None) -> Field:
+    """The posterior mean and variance.
+
+    Args:
+        window: The readings to predict from.
+        points: Where, `(M, D)`. By default the window's targets, which is far quicker.
+        noise: Give the variance of a new reading, not that of the field.
+        time: When: one number or one per point. By default `window.time`.
+    """
+    where, time = _locate(window, points, time)
+    return verb(window, "predict")(window, None if points is None else where, time, noise)
+
+
+def covariance(
+    window: Store, points: Any = None, *, noise: bool = False, time: Any = None
+) -> Float[Array, "points points *outputs"]:
+    """The full posterior covariance between points. Arguments are those of `predict`."""
+    points, time = _locate(window, points, time)
+    if len(points) > _MOST_JOINT_POINTS:
+        raise ValueError(
+            f"a joint posterior is limited to {_MOST_JOINT_POINTS:,} points, got {len(points):,}"
+        )
+    return verb(window, "covariance")(window, points, time, noise)
+
+
+def sample(
+    window: Store,
+    points: Any = None,
+    *,
+    key: PRNGKeyArray,
+    count: int = 1,
+    noise: bool = False,
+    time: Any = None,
+) -> Float[Array, "count points *outputs"]:
+    """`count` joint draws from the posterior. Other arguments are those of `predict`."""
+    verb(window, "covariance", "sample")
+    joint = covariance(window, points, noise=noise, time=time)
+    mean = predict(window, points, time=time).mean
+    return _draw(mean, joint, key, whole_number("count", count))
+
+
+def _locate(window: Store, points: Any, time: Any) -> tuple[Array, Array | None]:
+    (dim, _, targets), dtype = layout_of(window), window.time.dtype
+    if points is not None:
+        points = as_points("points", points, dim).astype(dtype)
+    elif targets is not None:
+        points = targets
+    else:
+        raise ValueError("this window has no targets: give the points to predict at")
+    if time is None:
+        return points, None
+    time = as_time(time).astype(dtype)
+    if time.shape not in ((), points.shape[:1]):
+        raise ValueError(f"time must be one number or one per point, got shape {time.shape}")
+    return points, time
+
+
+def log_marginal_likelihood(window: Store) -> Float[Array, ""]:
+    """The log density of the window's readings, summed over outputs. Costs O(N³).
+
+    With a trend it is the restricted likelihood, to which an undetermined output adds nothing.
+    """
+    return verb(window, "log_marginal_likelihood")(window)
+
+
+def leave_one_out(window: Store) -> Field:
+    """Each of `window.readings` as predicted from all the others, noise included. Costs O(N³).
+
+    The residuals are `window.readings.y − mean`. Padding and gaps are NaN.
+    """
+    return verb(window, "leave_one_out")(window)
+
+
+@compiled("count")
+def _draw(mean: Array, joint: Array, key: PRNGKeyArray, count: int) -> Array:
+    points = len(mean)
+    joint = jnp.moveaxis(joint.reshape(points, points, -1), -1, 0)
+    identity = jnp.eye(points, dtype=joint.dtype)
+    # A smooth field's covariance is singular to rounding, which can leave it slightly indefinite.
+    # Lifting it by its own most negative eigenvalue is the least jitter that always works.
+    spectrum = jnp.linalg.eigvalsh(jax.lax.stop_gradient(joint))
+    precision = jnp.finfo(joint.dtype)
+    jitter = 2 * jnp.maximum(-spectrum[:, 0], 0) + 8 * precision.eps * spectrum[:, -1]
+    lower = cholesky(joint + jnp.maximum(jitter, precision.tiny**0.5)[:, None, None] * identity)
+    draws = lower @ jax.random.normal(key, (len(joint), points, count), joint.dtype)
+    return mean + draws.T.reshape(count, *mean.shape)

@@ -1,0 +1,123 @@
+"""The public functions that make a window, or one of its kin, and take it to a new one."""
+
+from typing import Any, TypeVar
+
+import jax.numpy as jnp
+
+from rgpr._model.batch import Batch, as_points, check_rank
+from rgpr._model.components import is_timed
+from rgpr._model.model import Model, check_shapes, precision_of, with_precision
+from rgpr._model.store import Layout, Store, layout_of, verb
+from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.status import Status, was_applied
+from rgpr._window.state import empty
+from rgpr.policies._keeper import Keeper
+from rgpr.solvers import Solver
+
+S = TypeVar("S", bound=Store)
+
+
+def init(
+    model: Model,
+    capacity: int | None,
+    targets: Any = None,
+    *,
+    dim: int | None = None,
+    outputs: int | None = None,
+    solver: Solver | None = None,
+    dtype: Any = None,
+    policy: Keeper | None = None,
+) -> Any:
+    """An empty window.
+
+    Args:
+        model: The prior.
+        capacity: The most readings it will hold. With a policy, None leaves it to the policy.
+        targets: Points `(M, D)` at which the map is kept current, so that `predict` is cheap.
+        dim: The number of coordinates, if there are no targets to tell it.
+        outputs: The number of values in each reading, if `y` has an axis for them.
+        solver: `solvers.SquareRoot()`, unless given.
+        dtype: float32 or float64; by default that of the targets and parameters.
+        policy: Make the kind of state that this policy keeps, to give to `rgpr.start`.
+    """
+    layout, dtype = checked_layout(model, targets, dim, outputs, dtype)
+    if policy is None:
+        return empty(model, layout, dtype, capacity, solver)
+    check_policy(policy)
+    return policy._empty(model, layout, dtype, capacity=capacity, batch_size=None, solver=solver)
+
+
+def checked_layout(
+    model: Model, targets: Any, dim: int | None, outputs: int | None, dtype: Any
+) -> tuple[Layout, jnp.dtype]:
+    _check_model(model)
+    if targets is not None:
+        targets = as_points("targets", targets, dim)
+        dim = targets.shape[1]
+    elif dim is None:
+        raise ValueError("give targets, or else dim, the number of coordinates")
+    dim = whole_number("dim", dim)
+    shape = () if outputs is None else (whole_number("outputs", outputs),)
+    check_shapes(model, dim, shape)
+    dtype = precision_of(model, targets) if dtype is None else jnp.dtype(dtype)
+    if dtype not in (jnp.float32, jnp.result_type(float)):
+        raise ValueError(f"dtype must be float32, or float64 with jax_enable_x64 set; got {dtype}")
+    return Layout(dim, shape, None if targets is None else targets.astype(dtype)), dtype
+
+
+def _check_model(model: Any) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be an rgpr.Model, got {type(model).__name__}")
+
+
+def check_policy(policy: Any) -> None:
+    if not isinstance(policy, Keeper):
+        raise TypeError(f"policy must be one of rgpr.policies, such as Fixed(90); got {policy!r}")
+
+
+def check_batch(store: Store, batch: Batch, leading_axes: int = 1) -> None:
+    check_rank(batch, leading_axes)
+    dim, outputs, _ = layout_of(store)
+    if batch.x.shape[-1] != dim:
+        raise ValueError(f"x has {batch.x.shape[-1]} coordinates, but the window has {dim}")
+    if batch.y.shape[leading_axes:] != outputs:
+        raise ValueError(
+            f"y has shape {batch.y.shape}, but the window expects "
+            f"{batch.x.shape[:-1] + outputs}; several outputs need init(..., outputs=n)"
+        )
+    if batch.time is None and is_timed(store.model):
+        raise ValueError("the model has a timescale, so each Batch needs a time")
+
+
+def _or_raise(store: S) -> S:
+    if not is_traced(store.status) and not was_applied(store.status):
+        raise ValueError(Status(store.status.item()).message)
+    return store
+
+
+def append(window: S, batch: Batch) -> S:
+    """Add a batch, dropping the oldest readings if there is no room for it.
+
+    A batch that cannot be added raises `ValueError`. Under `jit`, the window is returned as it was,
+    with the cause in its `status`.
+    """
+    check_batch(window, batch)
+    return _or_raise(verb(window, "append")(window, batch))
+
+
+def discard(window: S, count: Any) -> S:
+    """Drop the oldest `count` readings, or all if there are fewer. The count may be traced."""
+    return verb(window, "discard")(window, count)
+
+
+def retract(window: S, index: Any) -> S:
+    """Withdraw one reading: 0 is the oldest and −1 the newest, as in `window.readings`."""
+    return _or_raise(verb(window, "retract")(window, index))
+
+
+def refit(window: S, model: Model) -> S:
+    """The same readings under a new model, factorised afresh."""
+    function, (dim, outputs, _) = verb(window, "refit"), layout_of(window)
+    _check_model(model)
+    check_shapes(model, dim, outputs)
+    return _or_raise(function(window, with_precision(model, window.time.dtype)))
