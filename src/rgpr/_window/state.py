@@ -51,6 +51,8 @@ class Window(Store):
     _solver: Solver = eqx.field(static=True)
     _outputs: tuple[int, ...] = eqx.field(static=True)  # the shape of one reading
 
+    model = Store.model  # listed here, as the base class is private
+
     @property
     def capacity(self) -> int:
         """The most readings it can hold."""
