@@ -1,6 +1,6 @@
 """Gaussian-process regression on data that arrive over time."""
 
-from rgpr import kernels, policies, scenarios, solvers
+from rgpr import kernels, policies, scenarios, solvers, transforms
 from rgpr._fit import ConvergenceWarning, fit
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
@@ -47,4 +47,5 @@ __all__ = [
     "start",
     "step",
     "sweep",
+    "transforms",
 ]

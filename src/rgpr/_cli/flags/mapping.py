@@ -8,6 +8,23 @@ _choice = panel("Overriding what is chosen")
 
 
 def settings(
+    method: Annotated[
+        Literal["auto", "window", "stations", "nearby"] | None, _choice("How readings are held.")
+    ] = None,
+    transform: Annotated[
+        Literal["auto", "none", "sqrt", "log", "direction"] | None,
+        _choice("The scale on which values are modelled."),
+    ] = None,
+    fill_gaps: Annotated[
+        bool | None, _choice("Also map the periods that have no readings.", None, "--fill-gaps")
+    ] = None,
+    ahead: Annotated[str | None, _choice("Also forecast this far ahead.", "DURATION")] = None,
+    stretch: Annotated[
+        Literal["on", "off"] | None, _choice("Let the field reach farther in one direction.")
+    ] = None,
+    station_habits: Annotated[
+        Literal["on", "off"] | None, _choice("Learn each station's noise and its likes.")
+    ] = None,
     every: Annotated[str | None, _choice("Time between maps, such as 6h.", "DURATION")] = None,
     batch: Annotated[int | None, _choice("The most readings in one update.")] = None,
     window: Annotated[int | None, _choice("The most readings behind one map.")] = None,

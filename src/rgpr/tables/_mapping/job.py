@@ -3,19 +3,23 @@
 import functools
 import math
 import sys
-from collections.abc import Generator
+from collections.abc import Callable, Generator
+from pathlib import Path
 
 import numpy as np
 from tqdm.auto import tqdm
 
-from rgpr.tables._mapping.fitting import fit_parameters
 from rgpr.tables._mapping.limits import check_memory
-from rgpr.tables._mapping.maps import Layout, Map
-from rgpr.tables._mapping.plan import Plan, make_plan
+from rgpr.tables._mapping.mappers import MAPPERS
+from rgpr.tables._mapping.maps import Layout, Map, Region
+from rgpr.tables._mapping.plan import Plan, check_values, make_plan
 from rgpr.tables._mapping.progress import Progress, begin, next_map
-from rgpr.tables._mapping.targets import Sites
+from rgpr.tables._mapping.scaling.observed import choose_scaling
+from rgpr.tables._mapping.targets import Sites, Targets
+from rgpr.tables._mapping.timetable import timetable
 from rgpr.tables._options import Options
 from rgpr.tables._reading.cleaning import Table
+from rgpr.tables._reading.covariates import read_covariates
 from rgpr.tables._reading.readings import Places
 
 
@@ -33,23 +37,49 @@ class Job:
         units: str | None,
         saved: tuple[Plan, Progress] | None = None,
         maps_kept: int | None = None,
+        regions: Callable[[Targets], tuple[Region, ...]] = lambda targets: (),
     ):
         self.table, self.options, self.saved = table, options, saved
+        check_values(table, options)
         self.readings = table.readings.in_order()
         self.plan = make_plan(table, self.readings, options) if saved is None else saved[0]
         times, counts = np.unique(self.plan.map_times(self.readings), return_counts=True)
         self.largest_map = int(counts.max())
         targets = self.plan.grid if sites is None else Sites(**vars(sites))
-        self.layout = Layout(self.plan, targets, times, units)
-        check_memory(self.plan.window, self.layout.numbers_per_map, maps_kept or len(times))
+        covariates = self._covariates_at(targets)
+        if saved is None:
+            self._opening = choose_scaling(self.plan, self.readings[: self.plan.opening], options)
+        scaling = self._opening[0] if saved is None else saved[1].scaling
+        times = timetable(self.plan, times, options)
+        self.layout = Layout(
+            self.plan, targets, times, units, scaling.transformed, regions(targets), covariates
+        )
+        needed = MAPPERS[self.plan.method].memory(self.plan, len(self.readings))
+        cure = "use --method nearby" if self.plan.method == "stations" else "lower --window"
+        check_memory(needed, cure, self.layout.numbers_per_map, maps_kept or len(times))
+
+    def _covariates_at(self, targets: Targets) -> np.ndarray | None:
+        if not (names := self.plan.columns.covariates):
+            return None
+        if isinstance(targets, Sites):
+            return targets.covariates
+        if "covariate_grid" not in self.options:
+            raise ValueError(
+                f"a grid needs {', '.join(names)} at each node: give a gridded file with "
+                "--covariate-grid, or a table of sites that has that column with --at"
+            )
+        path = Path(self.options["covariate_grid"])
+        covariates = read_covariates(path, self.plan.columns, targets.points)
+        if np.isnan(covariates).any(axis=1).all():
+            raise ValueError(f"{path} has no {', '.join(names)} anywhere on the grid, {targets}")
+        return covariates
 
     @functools.cached_property
     def start(self) -> Progress:
         """Fits the parameters, unless the run resumes."""
         if self.saved is not None:
             return self.saved[1]
-        parameters = fit_parameters(self.plan, self.readings[: self.plan.opening], self.options)
-        return begin(self.plan, parameters, self.options)
+        return begin(self.plan, self.options, self.readings[: self.plan.opening], *self._opening)
 
     def maps(self, show_progress: bool, open_from: float = math.inf) -> Generator[Map, None, None]:
         """Once all are made, `end` is the whole run, and `settled` its maps before `open_from`."""
@@ -61,8 +91,10 @@ class Job:
             disable=not show_progress,
             mininterval=0.2 if sys.stderr.isatty() else 10,  # A log keeps every redraw.
         ) as bar:
-            for time, readings in self.plan.by_map(self.readings):
-                self.end, latest = next_map(self.layout, self.end, time, readings)
+            ends = np.searchsorted(self.plan.map_times(self.readings), self.layout.times, "right")
+            for time, first, end in zip(self.layout.times.tolist(), [0, *ends], ends, strict=False):
+                readings = self.readings[first:end]
+                self.end, latest = next_map(self.layout, self.options, self.end, time, readings)
                 if time < open_from:
                     self.settled = self.end
                 yield latest

@@ -5,26 +5,17 @@ from pathlib import Path
 
 import psutil
 
-MAX_WINDOW = 20_000
-# The factor and the work arrays of one update or prediction, as multiples of window².
-_WINDOW_COPIES = 8
 _WORKING_MAPS = 6
 
 
-def check_memory(window: int, numbers_per_map: int, maps_kept: int) -> None:
-    window_bytes = 8 * _WINDOW_COPIES * window**2
+def check_memory(model_bytes: int, cure: str, numbers_per_map: int, maps_kept: int) -> None:
+    """`cure` is what would make the model smaller."""
     # Maps that are kept are copied once more, when they are stacked.
     map_bytes = 8 * numbers_per_map * (_WORKING_MAPS + 2 * maps_kept)
-    if window > MAX_WINDOW:
+    if model_bytes + map_bytes > (free := _free_memory()):
+        cure = cure if model_bytes > map_bytes else "raise --spacing or --every"
         raise ValueError(
-            f"a window of {window:,} is over the limit of {MAX_WINDOW:,}, "
-            "set to fit in memory: lower --window"
-        )
-    free = _free_memory()
-    if window_bytes + map_bytes > free:
-        cure = "lower --window" if window_bytes > map_bytes else "raise --spacing or --every"
-        raise ValueError(
-            f"the run needs about {(window_bytes + map_bytes) / 1e9:.1f} GB of memory, "
+            f"the run needs about {(model_bytes + map_bytes) / 1e9:.1f} GB of memory, "
             f"but {free / 1e9:.1f} GB is free: {cure}"
         )
 

@@ -61,6 +61,7 @@ class Layout:
     units: str | None = None
     has_interval: bool = False  # do the maps have `lower` and `upper`?
     regions: tuple[Region, ...] = ()
+    covariates: Float[np.ndarray, "targets covariates"] | None = None
 
     @property
     def numbers_per_map(self) -> int:

@@ -9,13 +9,16 @@ from jaxtyping import Float
 
 from rgpr._support.checks import whole_number
 from rgpr.tables._keywords import flag
+from rgpr.tables._mapping.method import choose_method
 from rgpr.tables._mapping.options import Settings
 from rgpr.tables._mapping.targets import Grid, choose_grid, seam
-from rgpr.tables._reading.cleaning import Table
+from rgpr.tables._reading.cleaning import Table, describe_rows
 from rgpr.tables._reading.clock import Clock, clock_for
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._reading.readings import Readings, wrap_longitudes
 
+MAX_WINDOW = 20_000
+MOST_FITTED = 100_000
 _OPENING = (100, 2000)
 _WINDOW = (256, 1500)
 _CROWDED_WINDOW = 4000
@@ -28,7 +31,10 @@ _FEW_TIMES = 500
 
 @dataclasses.dataclass(frozen=True)
 class Plan:
-    """`period` is None for a map at each distinct time. `opening` counts readings."""
+    """`period` is None for a map at each distinct time. `opening` counts readings.
+
+    `step` is the usual interval between times, and `reason` says why the `method` was chosen.
+    """
 
     columns: Columns
     clock: Clock
@@ -38,6 +44,10 @@ class Plan:
     opening: int
     seam: float | None
     grid: Grid
+    method: str = "window"
+    reason: str = "as the state was saved with one"
+    step: float | None = None
+    stations: int = 0
 
     def unwrap(self, place: Float[np.ndarray, "rows 2"]) -> Float[np.ndarray, "rows 2"]:
         """Coordinates with no jump among the readings, as a linear trend needs."""
@@ -63,8 +73,10 @@ def make_plan(table: Table, readings: Readings, settings: Settings) -> Plan:
     """`readings` are the table's, in order."""
     _check(settings)
     geographic = table.columns.geographic
-    opening = readings[: _opening_length(readings.time, settings.get("opening"))]
-    _, per_time = np.unique(opening.time, return_counts=True)
+    method, reason = choose_method(readings, settings)
+    opening = readings[: _opening_length(readings.time, settings.get("opening"), method)]
+    times, per_time = np.unique(opening.time, return_counts=True)
+    intervals = np.diff(times if len(times) > 1 else np.unique(readings.time)[:2])
     shared_times = per_time.mean() >= 2
 
     clock = Clock(table.dated)
@@ -100,12 +112,21 @@ def make_plan(table: Table, readings: Readings, settings: Settings) -> Plan:
         grid=choose_grid(
             readings.place, geographic, settings.get("spacing"), settings.get("bounds")
         ),
+        method=method,
+        reason=reason,
+        step=float(np.quantile(intervals, 0.5, method="lower")) if len(intervals) else None,
+        stations=len(np.unique(readings.sites())) if method == "stations" else 0,
     )
 
 
 def _check(settings: Settings) -> None:
     for key in ("batch", "window", "opening"):
         whole_number(flag(key), settings.get(key, 1))
+    if settings.get("window", 1) > MAX_WINDOW:
+        raise ValueError(
+            f"a window of {settings.get('window'):,} is over the limit of {MAX_WINDOW:,}, "
+            "set to fit in memory: lower --window"
+        )
     for key in ("spacing", "lengthscale", "field_sd", "noise_sd"):
         if not 0 < (value := settings.get(key, 1.0)) < math.inf:
             raise ValueError(f"{flag(key)} must be positive and finite, got {value}")
@@ -113,8 +134,24 @@ def _check(settings: Settings) -> None:
         raise ValueError(f"--false-alarm-rate must be between 0 and 1, got {rate}")
 
 
-def _opening_length(time: Float[np.ndarray, " rows"], given: int | None) -> int:
+def check_values(table: Table, settings: Settings) -> None:
+    """A transform that was asked for has to suit the readings."""
+    transform, values = settings.get("transform"), table.readings.values
+    if table.columns.covariates and settings.get("trend") == "none":
+        raise ValueError("a covariate is a term of the trend, so leave out --trend none")
+    # A sensor's small undershoots count as zero.
+    least = -0.2 * np.nansum(np.abs(values), axis=0) / len(values)
+    if transform in ("sqrt", "log") and (below := np.any(values < least, axis=1)).any():
+        rows = describe_rows(table.rows[below], "well below zero")
+        raise ValueError(f"--transform {transform} cannot take {rows}: use --transform none")
+
+
+def _opening_length(time: Float[np.ndarray, " rows"], given: int | None, method: str) -> int:
     """Whole times only, and by default enough of them to show how fast the field changes."""
+    if given is None and method != "window":
+        third = min(len(time) // 3, MOST_FITTED)
+        first = np.searchsorted(time, time[0], side="right")
+        return int(max(np.searchsorted(time, time[third]), first))
     count = given or int(np.clip(len(time) // 3, *_OPENING))
     last = time[min(count, len(time)) - 1]
     if given is None:

@@ -1,100 +1,155 @@
-"""Feeding readings through the window, and reading off a map."""
+"""A run so far, and taking it one map further."""
 
 import dataclasses
-import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-import rgpr
-from rgpr import policies
+from rgpr.tables._mapping.mappers import MAPPERS
+from rgpr.tables._mapping.mappers.base import Brief, Findings, Mapper
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._mapping.options import Settings
-from rgpr.tables._mapping.parameters import Parameters
 from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.regions import region_means
+from rgpr.tables._mapping.scaling.history import History
+from rgpr.tables._mapping.scaling.observed import Observed, Scaling, choose_scaling, points
+from rgpr.tables._mapping.scaling.scales import Values
 from rgpr.tables._mapping.score import Score
 from rgpr.tables._reading.readings import Readings
+
+_REPLAYED = 20_000
+# Rain whose total is this many times what the model was fitted on, at twice the rate, outdates it.
+_WETTER = 3.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Doubt:
+    """What it takes to start again, should the opening prove unlike the rest.
+
+    `fitted` and `seen` count the readings, and then sum each column's.
+    """
+
+    history: History[Readings]
+    fitted: Float[np.ndarray, " 1+outputs"]
+    seen: Float[np.ndarray, " 1+outputs"]
 
 
 @dataclasses.dataclass(frozen=True)
 class Progress:
-    """A run so far. `alarms` are the times of the maps that had one."""
+    """`alarms` are the times of the maps that had one, and `size` the readings behind the last."""
 
-    parameters: Parameters
-    state: rgpr.State
+    scaling: Scaling
+    mapper: Mapper
     score: Score
     alarms: tuple[float, ...] = ()
     outliers: int = 0
+    size: int = 0
+    doubt: Doubt | None = None
 
 
-def begin(plan: Plan, parameters: Parameters, settings: Settings) -> Progress:
-    outputs = len(plan.columns.values)
-    if settings.get("policy") == "fixed":
-        policy = policies.Fixed(plan.window)
-    else:
-        policy = policies.Adaptive(plan.window, settings.get("false_alarm_rate", 1e-4))
-    window = rgpr.init(parameters.model(), plan.window, dim=2, outputs=outputs)
-    return Progress(parameters, rgpr.start(window, policy), Score.zero(outputs))
+def begin(
+    plan: Plan, settings: Settings, opening: Readings, scaling: Scaling, observed: Observed
+) -> Progress:
+    """Fit to the opening stretch, given what `choose_scaling` made of it."""
+    mapper = MAPPERS[plan.method].begin(Brief(plan, settings, scaling), observed)
+    doubt, totals = None, _totals(opening)
+    shaky = any(scaling.intermittent) or scaling.transformed
+    if shaky and "field_sd" not in settings and "noise_sd" not in settings:
+        doubt = Doubt(History(_REPLAYED), totals, np.zeros_like(totals))
+    return Progress(scaling, mapper, Score.zero(len(plan.columns.values)), doubt=doubt)
+
+
+def _totals(readings: Readings) -> Float[np.ndarray, " 1+outputs"]:
+    return np.append(len(readings), np.nansum(readings.values, axis=0))
+
+
+def _reconsidered(plan: Plan, settings: Settings, before: Progress, new: Readings) -> Progress:
+    """Start again after a dry opening, or if negative readings show a transform to be wrong."""
+    if (doubt := before.doubt) is None:
+        return before
+    history, seen, fitted = doubt.history + new, doubt.seen + _totals(new), doubt.fitted
+    wetter = (seen > _WETTER * fitted) & (seen / seen[0] > 2 * fitted / fitted[0])
+    outdated = np.any(wetter[1:] & before.scaling.intermittent)
+    if "transform" not in settings or settings["transform"] == "auto":
+        bounded = [scale.name in ("sqrt", "log") for scale in before.scaling.scales]
+        # A sensor's small undershoots are no sign of that.
+        below = np.sum(new.values < -0.2 * np.abs(seen[1:]) / seen[0], axis=0)
+        outdated |= np.any((below >= max(2, 0.1 * len(new))) & bounded)
+    if not outdated:
+        return dataclasses.replace(before, doubt=Doubt(history, fitted, seen))
+    readings = history.rows()
+    fresh = begin(plan, settings, readings, *choose_scaling(plan, readings, settings))
+    mapper, brief = fresh.mapper, Brief(plan, settings, fresh.scaling)
+    for _, earlier in plan.by_map(readings[: max(len(readings) - len(new), 0)]):
+        mapper, _ = mapper.take(brief, fresh.scaling.observe(plan, earlier))
+    doubt = fresh.doubt and Doubt(history, seen, seen)
+    scaling = dataclasses.replace(fresh.scaling, transformed=before.scaling.transformed)
+    return dataclasses.replace(before, scaling=scaling, mapper=mapper, doubt=doubt)
 
 
 def next_map(
-    layout: Layout, before: Progress, time: float, readings: Readings
+    layout: Layout, settings: Settings, before: Progress, time: float, readings: Readings
 ) -> tuple[Progress, Map]:
-    """Take in the readings of one map's period, batch by batch, and estimate the field."""
-    plan, parameters = layout.plan, before.parameters
-    centre, scale = parameters.centre, parameters.scale
-    # The steps overwrite their state, and a checkpoint may still need the one from before.
-    state = _copy(before.state)
-    score, alarm, outliers = Score.zero(len(scale)), False, 0
-    for first in range(0, len(readings), plan.batch):
-        part = readings[first : first + plan.batch]
-        state, *findings = _step(state, parameters.batch(plan, part, plan.batch))
-        report, ahead, window_mean = jax.device_get(findings)
-        if report.status:
-            raise ValueError(
-                f"the readings at {plan.clock.label(time)} cannot be used, and a larger "
-                f"--noise-sd may help: {rgpr.Status(int(report.status)).message}"
-            )
-        variance = np.where(ahead[:, None], report.forecast.variance, np.nan)
-        score += Score.of(
-            error=part.values - centre - scale * report.forecast.mean[: len(part)],
-            sd=scale * np.sqrt(variance[: len(part)]),
-            baseline_error=part.values - centre - scale * window_mean,
+    """Take in the readings of one map's period, if it has any, and estimate the field."""
+    plan, after, score = layout.plan, before, Score.zero(len(layout.plan.columns.values))
+    found = Findings(*np.zeros((3, 0, 0)), size=before.size)
+    if len(readings):
+        before = _reconsidered(plan, settings, before, readings)
+        brief = Brief(plan, settings, before.scaling)
+        mapper, found = before.mapper.take(brief, before.scaling.observe(plan, readings))
+        score = _score(before.scaling, readings, found)
+        after = dataclasses.replace(
+            before,
+            mapper=mapper,
+            score=before.score + score,
+            alarms=before.alarms + (time,) * bool(found.alarms),
+            outliers=before.outliers + found.outliers,
+            size=found.size,
         )
-        if report.monitor is not None:
-            alarm |= bool(report.alarm)
-            outliers += int(report.monitor.set_aside.sum())
 
-    window, points = state.window, plan.unwrap(layout.targets.points)
-    field = jax.device_get(rgpr.predict(window, points, time=time - parameters.origin))
-    variance = np.where(np.isfinite(field.variance), field.variance, np.nan)
+    scaling, targets = after.scaling, layout.targets
+    where, when = points(plan, targets.points, layout.covariates), time - scaling.origin
+    known = np.isfinite(where).all(axis=1, keepdims=True)
+    mean, variance, noise = after.mapper.estimate(np.nan_to_num(where), when)
+    field = scaling.back(mean, np.where(known, variance, np.nan), noise)
+    interval = {"lower": field.lower, "upper": field.upper} if layout.has_interval else {}
+    regional = {}
+    if layout.regions:
+        means = region_means(layout.regions, scaling, after.mapper, field, where, when)
+        regional = dict(zip(("region_mean", "region_sd"), means, strict=True))
     latest = Map(
         time=time,
-        mean=np.where(np.isnan(variance), np.nan, centre + scale * field.mean),
-        sd=scale * np.sqrt(variance),
-        sd_reading=scale * np.sqrt(variance + float(window.model.noise_variance)),
+        mean=field.mean,
+        sd=field.sd,
+        sd_reading=field.sd_reading,
         readings=readings,
         forecast_rmse=score.rmse,
-        alarm=alarm,
-        window_size=int(window.size),
+        alarm=bool(found.alarms),
+        window_size=found.size,
+        alarm_places=found.alarms,
+        suspects=found.suspects,
+        **interval,
+        **regional,
     )
-    alarms = before.alarms + (time,) * alarm
-    after = Progress(parameters, state, before.score + score, alarms, before.outliers + outliers)
     return after, latest
 
 
-@jax.jit
-def _copy(state: rgpr.State) -> rgpr.State:
-    return jax.tree.map(jnp.copy, state)
+def _score(scaling: Scaling, readings: Readings, found: Findings) -> Score:
+    exact = np.zeros_like(found.mean)
+    forecast = scaling.back(found.mean, found.variance, exact)
+    baseline = scaling.back(found.baseline, exact + 1e-12, exact).mean
+    error, covered = compare(scaling, forecast, readings.values)
+    baseline_error, _ = compare(scaling, forecast._replace(mean=baseline), readings.values)
+    return Score.of(error, covered, baseline_error)
 
 
-@functools.partial(jax.jit, donate_argnames="state")
-def _step(
-    state: rgpr.State, batch: rgpr.Batch
-) -> tuple[rgpr.State, rgpr.Report, Bool[Array, " k"], Float[Array, " outputs"]]:
-    """Also which rows are later than all the window has seen, and the mean of its readings."""
-    window = state.window
-    assert batch.time is not None
-    return *rgpr.step(state, batch), window.time < batch.time, jnp.nanmean(window.readings.y, 0)
+def compare(
+    scaling: Scaling, estimate: Values, values: Float[np.ndarray, "rows outputs"]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each reading less its estimate, and whether it lies in the 95% interval."""
+    error, covered = np.empty_like(values), np.empty(values.shape, bool)
+    for i, scale in enumerate(scaling.scales):
+        own = Values(*(part[:, i] for part in estimate))
+        error[:, i] = scale.difference(values[:, i], own.mean)
+        covered[:, i] = scale.covers(own, values[:, i])
+    return error, covered

@@ -3,9 +3,7 @@
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float
-
-_NORMAL_95 = 1.959964
+from jaxtyping import Bool, Float
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,12 +23,12 @@ class Score:
     def of(
         cls,
         error: Float[np.ndarray, "rows outputs"],
-        sd: Float[np.ndarray, "rows outputs"],
+        covered: Bool[np.ndarray, "rows outputs"],
         baseline_error: Float[np.ndarray, "rows outputs"],
     ) -> "Score":
         """Gaps, and readings that came too early to have a forecast, are left out."""
-        judged = np.isfinite(error + sd + baseline_error)
-        terms = (judged, error**2, baseline_error**2, np.abs(error) <= _NORMAL_95 * sd)
+        judged = np.isfinite(error + baseline_error)
+        terms = (judged, error**2, baseline_error**2, covered)
         return cls(*(np.sum(term, axis=0, dtype=float, where=judged) for term in terms))
 
     def __add__(self, other: "Score") -> "Score":

@@ -10,13 +10,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float, UInt64
 
-from rgpr._run import storage
 from rgpr._support import archive
 from rgpr.tables._keywords import flag, select
-from rgpr.tables._mapping.parameters import Parameters
+from rgpr.tables._mapping import saving
 from rgpr.tables._mapping.plan import Plan
 from rgpr.tables._mapping.progress import Progress
-from rgpr.tables._mapping.score import Score
 from rgpr.tables._mapping.targets import Grid
 from rgpr.tables._options import Options
 from rgpr.tables._reading.clock import Clock
@@ -26,7 +24,7 @@ from rgpr.tables._resuming.ledger import Ledger
 
 _KIND = "state of rgpr run"
 # These say how a file is spelled, which may change without changing its readings.
-_CHANGEABLE = ("date_order", "decimal", "missing")
+_CHANGEABLE = ("date_order", "decimal", "missing", "ahead", "covariate_grid")
 _CURE = "leave it as it was, or start afresh with another --state"
 
 
@@ -96,19 +94,14 @@ class Checkpoint:
         return select(Options, {**self.options, **given})
 
 
-_CLASSES = (Checkpoint, Clock, Columns, Grid, Ledger, Parameters, Plan, Progress, Readings, Score)
+_CLASSES = (Checkpoint, Clock, Columns, Grid, Ledger, Plan, Readings, *saving.CLASSES)
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
-    packed = _with_state(checkpoint, storage.pack(checkpoint.progress.state))
-    archive.write(path, _KIND, packed, (*_CLASSES, *storage.CLASSES))
+    packed = dataclasses.replace(checkpoint, progress=saving.pack(checkpoint.progress))
+    archive.write(path, _KIND, packed, _CLASSES)
 
 
 def load(path: Path) -> Checkpoint:
-    with archive.reading(path, _KIND, (*_CLASSES, *storage.CLASSES)) as packed:
-        return _with_state(packed, storage.unpack(packed.progress.state))
-
-
-def _with_state(checkpoint: Checkpoint, state: object) -> Checkpoint:
-    progress = dataclasses.replace(checkpoint.progress, state=state)
-    return dataclasses.replace(checkpoint, progress=progress)
+    with archive.reading(path, _KIND, _CLASSES) as packed:
+        return dataclasses.replace(packed, progress=saving.unpack(packed.progress))

@@ -1,51 +1,22 @@
 """What a run chose and how it went, in words."""
 
 import textwrap
-from collections.abc import Sequence
 
 import numpy as np
 
+from rgpr.tables._mapping.description import describe_choices, describe_model
 from rgpr.tables._mapping.job import Job
-from rgpr.tables._mapping.targets import Grid
 
 _LISTED_ALARMS = 20
 
 
 def choices(job: Job) -> str:
-    plan, clock, targets = job.plan, job.plan.clock, job.layout.targets
-    first, last = (clock.label(time) for time in job.layout.times[[0, -1]])
-    when = "one for each time"
-    if plan.period is not None:
-        when = f"one every {clock.describe_duration(plan.period)}"
-    scale = "UTC" if clock.dated else "plain numbers; --time-units makes them dates"
-    window = f"up to {plan.window:,} readings, {job.options.get('policy', 'adaptive')}"
-    if job.largest_map > plan.window:
-        window += f"; a map has up to {job.largest_map:,} new ones, so raise it to use them all"
     tally = [] if job.saved else [("Readings", f"{len(job.readings):,}")]
-    return _table(
-        *job.table.notes,
-        *tally,
-        ("Maps", f"{len(job.layout.times):,}, {when} (--every), from {first} to {last} ({scale})"),
-        ("Batches", f"up to {plan.batch:,} readings (--batch)"),
-        ("Window", f"{window} (--window, --policy)"),
-        ("Grid", f"{targets} (--spacing, --bounds)")
-        if isinstance(targets, Grid)
-        else ("Sites", f"{len(targets.points):,} (--at)"),
-    )
+    return _table(*job.table.notes, *tally, *describe_choices(job))
 
 
 def model(job: Job) -> str:
-    plan, parameters = job.plan, job.start.parameters
-    field_sd, lengthscale, timescale, noise_sd = np.exp(parameters.logs)
-    doubt = "" if parameters.converged else "; the fit did not converge"
-    return _table(
-        ("Model", f"{parameters.kernel} kernel (--kernel), trend {parameters.trend} (--trend)"),
-        ("Fitted on", f"the first {plan.opening:,} readings (--opening){doubt}"),
-        ("Lengthscale", f"{lengthscale:.4g}{' km' * plan.columns.geographic} (--lengthscale)"),
-        ("Timescale", f"{plan.clock.describe_duration(timescale)} (--timescale)"),
-        ("Field sd", f"{_numbers(field_sd * parameters.scale)} (--field-sd)"),
-        ("Noise sd", f"{_numbers(noise_sd * parameters.scale)} (--noise-sd)"),
-    )
+    return _table(*describe_model(job, job.start))
 
 
 def outcome(job: Job) -> str:
@@ -75,10 +46,6 @@ def attributes(job: Job) -> dict[str, str | np.ndarray]:
         "forecast_coverage": score.coverage,
         "window_mean_rmse": score.baseline_rmse,
     }
-
-
-def _numbers(values: Sequence[float] | np.ndarray) -> str:
-    return ", ".join(f"{value:.4g}" for value in values)
 
 
 def _table(*rows: tuple[str, str]) -> str:

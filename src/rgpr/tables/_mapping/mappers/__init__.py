@@ -1,0 +1,6 @@
+"""The ways of making maps, one for each `--method`."""
+
+from rgpr.tables._mapping.mappers.base import Mapper
+from rgpr.tables._mapping.mappers.window import WindowMapper
+
+MAPPERS: dict[str, type[Mapper]] = {"window": WindowMapper}

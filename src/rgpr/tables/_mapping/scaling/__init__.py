@@ -1,0 +1,1 @@
+"""Between the table's units and those in which the models work."""
