@@ -4,7 +4,8 @@ from rgpr._window.fade import Fade
 from rgpr.policies._adaptive.policy import Adaptive
 from rgpr.policies._evidence import Decision, Evidence
 from rgpr.policies._misfit import Misfit
+from rgpr.policies._nearby.policy import Nearby
 from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Fixed, Recent
 
-__all__ = ["Adaptive", "Decision", "Evidence", "Fade", "Fixed", "Misfit", "Policy", "Recent"]
+__all__ = ["Adaptive", "Decision", "Evidence", "Fade", "Fixed", "Misfit", "Nearby", "Policy", "Recent"]
