@@ -5,15 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from rgpr._atlas import posterior
-from rgpr._atlas.metric import Metric, metric_of
-from rgpr._atlas.state import Atlas, admit, changed, empty, regrown, taken_in
+from rgpr._atlas.metric import Metric
+from rgpr._atlas.state import Atlas, admit, changed, empty, refitted, taken_in
 from rgpr._atlas.tree import Tree
 from rgpr._model.batch import Batch
-from rgpr._model.model import Model, is_valid
 from rgpr._model.rows import Rows
 from rgpr._model.store import Kind, Layout, register
 from rgpr._support.archive import check_like
-from rgpr._support.status import Status, first_fault
 from rgpr._support.tracing import compiled
 
 _SAVED = ("size", "time", "status", "_rows", "_head", "_fresh", "_metric", "_tree")
@@ -22,16 +20,6 @@ _SAVED = ("size", "time", "status", "_rows", "_head", "_fresh", "_metric", "_tre
 @compiled()
 def _append(atlas: Atlas, batch: Batch) -> Atlas:
     return taken_in(atlas, admit(atlas, batch))
-
-
-@compiled()
-def _refit(atlas: Atlas, model: Model) -> Atlas:
-    dim, dtype = atlas._rows.x.shape[1], atlas.time.dtype
-    status = first_fault((~is_valid(model), Status.INVALID_PARAMETER))
-    metric, tree = metric_of(model, dim, dtype), atlas._tree
-    if metric.shape.shape != atlas._metric.shape.shape:
-        tree = empty(model, None, dim, dtype, atlas.capacity, 1, False)._tree
-    return regrown(changed(atlas, _model=model, _metric=metric, _tree=tree, status=status))
 
 
 def _pack(atlas: Atlas) -> dict[str, Any]:
@@ -58,7 +46,7 @@ register(
         predict=posterior.predict,
         covariance=posterior.covariance,
         append=_append,
-        refit=_refit,
+        refit=refitted,
         pack=_pack,
         unpack=_unpack,
         classes=(Metric, Rows, Tree),

@@ -17,7 +17,7 @@ from rgpr._model.model import Model, is_valid, prior_mean, with_precision
 from rgpr._model.rows import Arrival, Rows, empty_rows, screen
 from rgpr._model.store import Store
 from rgpr._support.status import Status, first_fault
-from rgpr._support.tracing import compiled
+from rgpr._support.tracing import compiled, concatenate
 
 T = TypeVar("T")
 
@@ -51,6 +51,11 @@ class Atlas(Store):
         order = slots[jnp.argsort(~self._rows.live[slots], stable=True)]
         return self._rows.at(order).as_batch(self.model, ())
 
+    @property
+    def mean_reading(self) -> Float[Array, ""]:
+        """The plain mean of what it holds."""
+        return jnp.mean(self._rows.y, where=self._rows.present)
+
 
 def changed(atlas: Atlas, **fields: Any) -> Atlas:
     return dataclasses.replace(atlas, **fields)
@@ -67,7 +72,6 @@ def empty(
 ) -> Atlas:
     model, zero = with_precision(model, dtype), jnp.zeros((), jnp.int32)
     metric = metric_of(model, dim, dtype)
-    origin = jnp.zeros(len(metric.shape) + 1, dtype)
     return Atlas(
         _model=model,
         size=zero,
@@ -80,7 +84,7 @@ def empty(
         _head=zero,
         _fresh=zero,
         _metric=metric,
-        _tree=bare_tree(capacity, origin) if capacity > _MOST_WITHOUT_TREE else None,
+        _tree=_no_tree(capacity, metric, dtype),
     )
 
 
@@ -166,3 +170,28 @@ def _in_place_if(due: Bool[Array, ""] | bool, change: Callable[[T], T], value: T
     start = jnp.asarray(due), jax.lax.stop_gradient(value)
     done = jnp.asarray(False)
     return jax.lax.while_loop(lambda s: s[0], lambda s: (done, change(s[1])), start)[1]
+
+
+@compiled("capacity")
+def enlarged(atlas: Atlas, capacity: int) -> Atlas:
+    """The same readings in a longer ring."""
+    dim, dtype, held = atlas._rows.x.shape[1], atlas.time.dtype, atlas.capacity
+    oldest_first = atlas._rows.at((atlas._head + jnp.arange(held, dtype=jnp.int32)) % held)
+    rows = concatenate(oldest_first, empty_rows(capacity - held, dim, 1, dtype))
+    tree = _no_tree(capacity, atlas._metric, dtype)
+    head, fresh = jnp.full((2,), held, jnp.int32)
+    return regrown(changed(atlas, _rows=rows, _head=head, _fresh=fresh, _tree=tree))
+
+
+@compiled()
+def refitted(atlas: Atlas, model: Model) -> Atlas:
+    dim, dtype = atlas._rows.x.shape[1], atlas.time.dtype
+    status = first_fault((~is_valid(model), Status.INVALID_PARAMETER))
+    metric = metric_of(model, dim, dtype)
+    tree = _no_tree(atlas.capacity, metric, dtype)
+    return regrown(changed(atlas, _model=model, _metric=metric, _tree=tree, status=status))
+
+
+def _no_tree(capacity: int, metric: Metric, dtype: Any) -> Tree | None:
+    origin = jnp.zeros(len(metric.shape) + 1, dtype)
+    return bare_tree(capacity, origin) if capacity > _MOST_WITHOUT_TREE else None

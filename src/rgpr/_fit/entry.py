@@ -7,6 +7,7 @@ import jax
 
 from rgpr._fit.forecasts import fit_forecasts
 from rgpr._fit.likelihood import fit_likelihood
+from rgpr._fit.nearby import fit_nearby
 from rgpr._fit.sample import sample_of
 from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, check_shapes, with_precision
@@ -14,6 +15,7 @@ from rgpr._model.parameters import free_parameters
 from rgpr._run.updates import check_policy
 from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.numerics import numerics
+from rgpr.policies._nearby.policy import Nearby
 from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Scheduled
 
@@ -61,5 +63,9 @@ def fit(
     if not (free := free_parameters(model, fixed)):
         return model
     with numerics():
-        fitted = fit_likelihood(with_precision(model, float), sample, free, max_steps)
+        if isinstance(policy, Nearby):
+            start = with_precision(model, float)
+            fitted = fit_nearby(start, sample, free, max_steps, policy.regional)
+        else:
+            fitted = fit_likelihood(with_precision(model, float), sample, free, max_steps)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), fitted, model)

@@ -1,0 +1,1 @@
+"""Maps of many readings, in which each place is estimated from those near it."""
