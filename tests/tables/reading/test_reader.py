@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rgpr import tables
-from rgpr.tables._reading import text as _text
+from rgpr.tables._reading.files import limits
 
 NAMES = {"time": "date", "lon": "lon", "lat": "lat", "value": "temp_c"}
 CLEAN = """date,station,lon,lat,temp_c
@@ -187,7 +187,7 @@ def test_time_units_turn_serial_numbers_into_dates(read):
 
 
 def test_the_size_limit_applies_after_decompression(read, monkeypatch):
-    monkeypatch.setattr(_text, "MAX_BYTES", 1000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 1000)
     with pytest.raises(ValueError, match="more than"):
         read(gzip.compress(CLEAN.encode() + b"\n" * 1000))
 

@@ -4,12 +4,18 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Shaped
+from jaxtyping import Float, Shaped
 
-from rgpr.tables._reading.cells import first, row_word
-from rgpr.tables._reading.conversion import Converter
+from rgpr.tables._reading.cells.column import describe_rows, labels
+from rgpr.tables._reading.cells.conversion import Converter, Mask
+from rgpr.tables._reading.headings import letters, listing, obvious
+from rgpr.tables._reading.layout import Layout
 from rgpr.tables._reading.options import Columns, Spelling
-from rgpr.tables._reading.readings import Places, Readings, wrap_longitudes
+from rgpr.tables._reading.readings import Readings, wrap_longitudes
+from rgpr.tables._reading.sites import covariates_of
+from rgpr.tables._reading.times.moments import read_times
+
+__all__ = ["Table", "clean", "describe_rows"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,81 +34,136 @@ class Table:
     units: str | None = None  # of the values, if the table states them
 
 
-def describe_rows(rows: pd.Index, reason: str) -> str:
-    plural = "s" * (len(rows) > 1)
-    listed = ", ".join(map(str, rows[:5])) + ", ..." * (len(rows) > 5)
-    return f"{len(rows):,} row{plural}: {reason} ({row_word(rows)}{plural} {listed})"
-
-
-def clean(
-    frame: pd.DataFrame, columns: Columns, spelling: Spelling, station: str | None = None
-) -> Table:
-    errors = [columns.error] if columns.error else []
-    convert = Converter(frame, (*columns.names, *columns.covariates, *errors), spelling)
-    time, dated = convert.times(columns.time)
+def clean(layout: Layout, spelling: Spelling, station_given: bool) -> Table:
+    cells, columns = layout.cells, layout.columns
+    convert = Converter(
+        cells.drop(columns=[*layout.quantities, *filter(None, [layout.station])]), spelling
+    )
+    zones = [n for n in obvious(list(convert.columns), "zone") if n not in columns.times]
+    time, dated, time_name = read_times(convert, [*columns.times, *zones], columns.place)
     if np.isnan(time).all():
         raise ValueError(f"the column {columns.time!r} has no times")
     # Rows without a time, such as totals, are skipped whatever else they hold.
     convert.ignored = np.isnan(time)
-    place = convert.places(columns)
+    place = convert.places(columns.place, columns.geographic, layout.units.get(columns.place[0]))
     values = np.column_stack([convert.values(name) for name in columns.values])
     readings = Readings(time, wrap_longitudes(place) if columns.geographic else place, values)
 
-    keep = np.ones(len(frame), bool)
-    notes = []
+    keep = np.ones(len(cells), bool)
+    skipped = []
 
-    def note(rows: Bool[np.ndarray, " rows"], reason: str) -> None:
+    def skip(rows: Mask, reason: str, whole: bool = True) -> None:
         if (rows & keep).any():
-            notes.append(describe_rows(frame.index[rows & keep], reason))
+            skipped.append(describe_rows(cells.index[rows & keep], reason))
+        keep[rows] &= not whole
 
-    for name, numbers in zip(columns.names, (time, *place.T, *values.T), strict=True):
+    def skip_gaps(name: str, numbers: Float[np.ndarray, " rows"], whole: bool = True) -> None:
+        left, suffix = np.isnan(numbers), "" if whole else ", so only that value is left out"
+        for reason, rows in [*convert.gaps[name].items(), ("is unreadable", left)]:
+            skip(rows & left, f"{name} {reason}{suffix}", whole)
+            left = left & ~rows
+
+    skip_gaps(time_name, time)
+    if layout.unlisted is not None and layout.station and (layout.unlisted & keep).any():
+        unknown = pd.unique(labels(cells.loc[layout.unlisted & keep, layout.station]))
+        skip(layout.unlisted, f"--stations does not list {listing(list(unknown[:5]))}")
+    for name, numbers in zip(columns.place, place.T, strict=True):
+        skip_gaps(name, numbers)
+    skip(_unlocated(convert, readings.place, columns), "the position is 0, 0, far from the rest")
+    blanks = readings[keep & np.isnan(values).all(axis=1)]
+    for name, numbers in zip(columns.values, values.T, strict=True):
         # A gap in one of several values leaves the row's others in use.
-        spared = name in columns.values and len(columns.values) > 1
-        suffix = ", so only that value is left out" * spared
-        note(convert.blank(name), f"{name} is missing{suffix}")
-        note(np.isnan(numbers) & ~convert.blank(name), f"{name} is unreadable{suffix}")
-        keep &= spared | ~np.isnan(numbers)
+        skip_gaps(name, numbers, whole=len(columns.values) == 1)
     keep &= ~np.isnan(values).all(axis=1)
-    repeated = pd.Index(readings.fingerprints()).duplicated()
-    note(repeated, "same time, place and value as an earlier row")
-    keep &= ~repeated
+    skip(
+        pd.Index(readings.fingerprints()).duplicated(),
+        "same time, place and value as an earlier row",
+    )
     if not keep.any():
-        raise ValueError("no row has a time, a place and a value: " + "; ".join(notes))
-    blanks = readings[np.isnan(values).all(axis=1) & ~np.isnan(time + place.sum(axis=1))]
+        raise ValueError("no row has a time, a place and a value: " + "; ".join(skipped))
+
     convert.ignored = ~keep
     readings = dataclasses.replace(
         readings,
-        covariates=_covariates(convert, columns),
-        error=convert.values(columns.error) if columns.error else None,
+        covariates=covariates_of(convert, columns.covariates),
+        error=_errors(convert, columns.error) if columns.error else None,
+    )[keep]
+    names = _names(layout, keep, readings, station_given)
+    warnings = [*layout.warnings, *convert.warnings, *_mixtures(layout, keep, readings)]
+    if not dated and " since " in (stated := layout.units.get(columns.time) or ""):
+        warnings.append(f"the times are read as numbers; --time-units {stated!r} makes them dates")
+    units = {layout.units.get(name) or None for name in columns.values}
+    return Table(
+        columns,
+        readings,
+        cells.index[keep],
+        dated,
+        tuple(skipped),
+        names,
+        blanks,
+        tuple(("Warning", text) for text in warnings),
+        units.pop() if len(units) == 1 else None,
     )
-    names = None if station is None else frame[station].astype(str).to_numpy(object)[keep]
-    return Table(columns, readings[keep], frame.index[keep], dated, tuple(notes), names, blanks)
 
 
-def _covariates(convert: Converter, columns: Columns) -> np.ndarray | None:
-    if not columns.covariates:
+def _errors(convert: Converter, name: str) -> Float[np.ndarray, " rows"]:
+    errors = convert.values(name, measured=False, optional=True)
+    if (errors < 0).any():
+        raise ValueError(
+            f"{convert.columns[name].first(errors < 0)}, but a standard deviation cannot be "
+            f"negative: if it stands for no value, give --missing {errors[errors < 0][0]:.15g}"
+        )
+    return errors
+
+
+def _unlocated(convert: Converter, place: Float[np.ndarray, "rows 2"], columns: Columns) -> Mask:
+    """The rows at 0, 0, if that is what a receiver writes when it has no position."""
+    origin = (place == 0).all(axis=1)
+    if not origin.any() or convert.trusting:
+        return origin & False
+    others = pd.DataFrame(place[~origin]).dropna().drop_duplicates().to_numpy()
+    if len(others) == 0 or ((others.min(axis=0) <= 0) & (others.max(axis=0) >= 0)).all():
+        return origin & False
+    gap = np.hypot(*others.T).min()
+    radius = np.median(np.hypot(*(others - np.median(others, axis=0)).T))
+    remote = gap > 10 if columns.geographic else gap > 20 * radius > 0
+    if remote and (0 in convert.codes or (len(others) >= 5 and gap > 3 * radius)):
+        return origin
+    if remote:
+        convert.warn(columns.place[0], origin, f"and {columns.place[1]} are 0, far from the rest")
+    return origin & False
+
+
+def _names(layout: Layout, keep: Mask, readings: Readings, given: bool) -> np.ndarray | None:
+    if layout.station is None:
         return None
-    numbers = np.column_stack([convert.values(name) for name in columns.covariates])
-    for name, gaps in zip(columns.covariates, np.isnan(numbers).T & ~convert.ignored, strict=True):
-        if gaps.any():
-            raise ValueError(f"{first(convert.cells[name], gaps)}, but a covariate is needed")
-    return numbers
+    names = labels(layout.cells.loc[keep, layout.station])
+    if (unnamed := names == "").any():
+        names[unnamed] = [f"{x:.10g} {y:.10g}" for x, y in readings.place[unnamed]]
+    if given:
+        return names
+    # A guessed column may only number the rows, or number the sites of each county afresh.
+    visits = pd.DataFrame({"name": pd.factorize(names)[0], "time": readings.time})
+    visits = visits.assign(site=readings.sites()).drop_duplicates()
+    numbers_rows = letters(layout.station) == "id" and visits["name"].is_unique
+    shared = visits.duplicated(["name", "time"]).mean() > 0.05
+    return None if numbers_rows or shared or unnamed.all() else names
 
 
-def clean_sites(frame: pd.DataFrame, columns: Columns, spelling: Spelling) -> Places:
-    """The distinct sites, in the order and with the longitudes given."""
-    convert = Converter(frame, (*columns.place, *columns.covariates), spelling)
-    place = convert.places(columns)
-    for name, numbers in zip(columns.place, place.T, strict=True):
-        if np.isnan(numbers).any():
-            raise ValueError(f"{first(convert.cells[name], np.isnan(numbers))}, not a coordinate")
-    label = next((c for c in frame if str(c).lower() in ("name", "station", "site", "id")), None)
-    names = None if label is None else frame[label].astype(str).to_numpy(object)
-    keep = ~pd.DataFrame(place).assign(name=names).duplicated().to_numpy()
-    covariates = _covariates(convert, columns)
-    return Places(
-        place[keep],
-        None if covariates is None else covariates[keep],
-        None if names is None else names[keep],
-        None if label is None else str(label),
-    )
+def _mixtures(layout: Layout, keep: Mask, readings: Readings) -> list[str]:
+    """Signs that the rows are not all readings of one thing."""
+    warnings = []
+    for name in layout.quantities:
+        kinds = [kind for kind in pd.unique(labels(layout.cells.loc[keep, name])) if kind]
+        if len(kinds) > 1:
+            warnings.append(
+                f"several quantities are mapped as one, since {name} is {listing(kinds[:5])}: "
+                f"choose one with --where {f'{name}={kinds[0]}'!r}"
+            )
+            break
+    if (repeated := pd.Index(readings.visits()).duplicated()).any():
+        reason = "same time and place as an earlier row, with another value"
+        cure = "If the hour has its own column, repeat --time; --where picks one quantity or depth"
+        rows = describe_rows(layout.cells.index[keep][repeated], reason)
+        warnings.append(f"{rows}. All are used. {cure}")
+    return warnings

@@ -1,26 +1,163 @@
 """Covariates at any points, interpolated from a file that has them on a grid."""
 
+import math
+import os
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from rgpr.tables._reading.options import Columns
-from rgpr.tables._reading.record import read_record
+from rgpr.tables._reading.cells.column import naming
+from rgpr.tables._reading.cells.conversion import Converter
+from rgpr.tables._reading.files import limits
+from rgpr.tables._reading.files.limits import Refusal, check_cells, damage
+from rgpr.tables._reading.guessing import choose_place
+from rgpr.tables._reading.headings import Wanted, listing, matches
+from rgpr.tables._reading.options import Columns, Spelling, make_request
+from rgpr.tables._reading.read import Source, only_sheet
+
+Points = Float[np.ndarray, "points 2"]
+Axis = Float[np.ndarray, " nodes"]
+
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def read_covariates(
-    path: Path, columns: Columns, points: Float[np.ndarray, "points 2"]
+    path: Source, columns: Columns, points: Points, spelling: Spelling | None = None
 ) -> Float[np.ndarray, "points covariates"]:
     """NaN outside the grid, and where it has no value."""
-    from scipy.interpolate import RegularGridInterpolator
+    if isinstance(path, str | os.PathLike):
+        with open(path, "rb") as file:
+            if file.read(4) in _TIFF:
+                with naming(path):
+                    return _from_raster(Path(path), columns, points)
+    names = (*columns.covariates, *columns.place)
+    name, sheet = only_sheet(path, Wanted(names, (("lon", "x"), ("lat", "y"))), None)
+    with naming(name):
+        place = columns.place
+        if not all(map(sheet.has, place)):
+            place, geographic = choose_place(sheet, make_request({}))
+            if geographic != columns.geographic:
+                raise ValueError("of the grid and the readings, only one has degrees for places")
+        cells = sheet.select(list(dict.fromkeys([*place, *columns.covariates])))
+        convert = Converter(cells, {"missing": (spelling or {}).get("missing", ())})
+        nodes = convert.places(place, columns.geographic, sheet.units_of(place[0]))
+        values = np.column_stack([convert.values(n, measured=False) for n in columns.covariates])
+        xs, ys, grid = _gridded(nodes, values, columns.geographic)
+    x = (points[:, 0] - xs[0] + 1e-9) % 360 + xs[0] - 1e-9 if columns.geographic else points[:, 0]
+    return _interpolate(grid, _fractional(xs, x), _fractional(ys, points[:, 1]))
 
-    nodes = pd.DataFrame(read_record(path, (*columns.place, *columns.covariates)).values)
-    grids = (nodes.pivot(index=0, columns=1, values=i) for i in nodes.columns[2:])
-    return np.column_stack(
-        [
-            RegularGridInterpolator((g.index, g.columns), g.to_numpy(), bounds_error=False)(points)
-            for g in grids
-        ]
-    )
+
+def _gridded(
+    nodes: Points, values: Float[np.ndarray, "points covariates"], geographic: bool
+) -> tuple[Axis, Axis, Float[np.ndarray, "rows columns covariates"]]:
+    table = pd.DataFrame(np.hstack([nodes, values])).dropna(subset=[0, 1]).drop_duplicates()
+    if table.duplicated([0, 1]).any():
+        raise ValueError("a node has several values: keep one time and one level of the covariates")
+    x, y, values = table[0].to_numpy(), table[1].to_numpy(), table.to_numpy()[:, 2:]
+    circles = False
+    if geographic:
+        # The grid starts after its widest gap, wherever the file's longitudes wrap.
+        lons = np.unique(x := np.round(x % 360, 9))
+        gaps = np.diff(lons, prepend=lons[-1] - 360)
+        x = np.where(x < lons[np.argmax(gaps)], x + 360, x)
+        circles = len(lons) > 2 and gaps.max() < 1.5 * np.median(gaps)
+    (xs, column), (ys, row) = (np.unique(axis, return_inverse=True) for axis in (x, y))
+    if min(len(xs), len(ys)) < 2 or len(xs) * len(ys) > min(
+        20, max(len(xs), len(ys)) / 1.5 + 1
+    ) * len(x):
+        raise ValueError("the places do not form a grid, with rows and columns along the axes")
+    check_cells(len(xs) * len(ys) * values.shape[1])
+    grid = np.full((len(ys), len(xs), values.shape[1]), np.nan)
+    grid[row, column] = values
+    if circles:
+        xs, grid = np.append(xs, xs[0] + 360), np.hstack([grid, grid[:, :1]])
+    return xs, ys, grid
+
+
+def _fractional(
+    axis: Axis, positions: Float[np.ndarray, " points"]
+) -> Float[np.ndarray, " points"]:
+    slack = 1e-6 * np.diff(axis).min()
+    inside = (positions >= axis[0] - slack) & (positions <= axis[-1] + slack)
+    return np.where(inside, np.interp(positions, axis, np.arange(len(axis))), np.nan)
+
+
+def _interpolate(
+    grid: Float[np.ndarray, "rows columns covariates"],
+    column: Float[np.ndarray, " points"],
+    row: Float[np.ndarray, " points"],
+) -> Float[np.ndarray, "points covariates"]:
+    """Bilinear, over the corners that have a value, if they carry at least half of the weight."""
+    from scipy.ndimage import map_coordinates
+
+    outside = np.isnan(column + row)
+    at = np.nan_to_num([row, column])
+    result = np.full((len(row), grid.shape[2]), np.nan)
+    for i, layer in enumerate(np.moveaxis(grid, 2, 0)):
+        total, weight = (
+            map_coordinates(part, at, output=float, order=1, mode="nearest")
+            for part in (np.nan_to_num(layer), np.isfinite(layer).astype(np.float32))
+        )
+        np.divide(total, weight, out=result[:, i], where=~outside & (weight >= 0.5))
+    return result
+
+
+def _from_raster(
+    path: Path, columns: Columns, points: Points
+) -> Float[np.ndarray, "points covariates"]:
+    try:
+        import rasterio
+        from rasterio import warp, windows
+    except ImportError:
+        raise ValueError("reading a GeoTIFF needs the gis extra: pip install 'rgpr[gis]'") from None
+
+    with damage("GeoTIFF"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        with rasterio.open(path.resolve(), driver="GTiff") as raster:
+            if raster.transform.is_identity:
+                raise Refusal("the TIFF does not say where on the map it lies")
+            bands = _bands([text or "" for text in raster.descriptions], columns.covariates)
+            x, y = points.T
+            if columns.geographic and raster.crs and not raster.crs.is_geographic:
+                x, y = np.array(warp.transform("EPSG:4326", raster.crs, x, y))
+            elif columns.geographic:
+                x = (x - raster.bounds.left) % 360 + raster.bounds.left
+            elif raster.crs and raster.crs.is_geographic:
+                raise Refusal("the raster is in degrees, but the readings have --x and --y")
+            column, row = ~raster.transform * (x, y)
+            inside = (column >= 0) & (column <= raster.width) & (row >= 0) & (row <= raster.height)
+            if not inside.any():
+                return np.full((len(points), len(bands)), np.nan)
+            # Only the part under the points is read, since a terrain model can be huge.
+            (top, bottom), (left, right) = spans = [
+                (
+                    max(math.floor(at[inside].min()) - 1, 0),
+                    min(math.ceil(at[inside].max()) + 1, size),
+                )
+                for at, size in ((row, raster.height), (column, raster.width))
+            ]
+            if (bottom - top) * (right - left) * len(bands) > limits.MAX_CELLS:
+                raise Refusal(f"more than {limits.MAX_CELLS:,} cells lie under the map: coarsen it")
+            grid = raster.read(bands, window=windows.Window.from_slices(*spans), masked=True)
+            scales, offsets = (
+                np.array(a)[np.array(bands) - 1] for a in (raster.scales, raster.offsets)
+            )
+    grid = np.moveaxis(grid.astype(float).filled(np.nan), 0, 2) * scales + offsets
+    # A value belongs to the middle of its pixel.
+    return _interpolate(grid, np.where(inside, column - left - 0.5, np.nan), row - top - 0.5)
+
+
+def _bands(descriptions: list[str], covariates: tuple[str, ...]) -> list[int]:
+    """By their descriptions, or else in order."""
+    found = [matches(descriptions, name) for name in covariates]
+    if all(found):
+        return [positions[0] + 1 for positions in found]
+    if len(descriptions) != len(covariates) or any(found):
+        raise Refusal(
+            f"the raster needs a band for each of {listing(covariates)}, in order or so described; "
+            f"its bands are {listing(descriptions)}"
+        )
+    return list(range(1, len(covariates) + 1))

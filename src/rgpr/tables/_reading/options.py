@@ -1,26 +1,31 @@
 """What a user can say about a table. Each key is also a flag of the command."""
 
 import dataclasses
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, Literal, TypedDict
 
-from rgpr.tables._reading.dates import DateOrder
-from rgpr.tables._reading.numbers import DecimalMark
+DateOrder = Literal["dmy", "mdy", "ymd"]
+DecimalMark = Literal["point", "comma"]
+Censored = Literal["zero", "half", "limit", "skip"]
 
 
 class Spelling(TypedDict, total=False):
     """Settles what the cells leave ambiguous."""
 
     date_order: DateOrder
+    date_format: str
     timezone: str
     time_units: str
+    calendar: str
     decimal: DecimalMark
     missing: Sequence[str | float] | str | float
+    flagged: Literal["keep", "skip"]
+    censored: Censored
 
 
 @dataclasses.dataclass(frozen=True)
 class Columns:
-    """Which column holds what."""
+    """Which column holds what. A time that is joined from `time_parts` is named "time"."""
 
     time: str
     place: tuple[str, str]
@@ -28,25 +33,73 @@ class Columns:
     geographic: bool
     covariates: tuple[str, ...] = ()
     error: str | None = None
+    time_parts: tuple[str, ...] = ()
 
     @property
     def names(self) -> tuple[str, ...]:
         return (self.time, *self.place, *self.values)
 
+    @property
+    def times(self) -> tuple[str, ...]:
+        return self.time_parts or (self.time,)
 
-def name_columns(
-    time: str,
-    value: str | Sequence[str],
-    lon: str | None,
-    lat: str | None,
-    x: str | None,
-    y: str | None,
-) -> Columns:
-    values = (value,) if isinstance(value, str) else tuple(value)
-    if not values:
-        raise ValueError("name at least one column with --value")
-    if lon is not None and lat is not None and x is None and y is None:
-        return Columns(time, (lon, lat), values, geographic=True)
-    if x is not None and y is not None and lon is None and lat is None:
-        return Columns(time, (x, y), values, geographic=False)
-    raise ValueError("name the coordinate columns with either --lon and --lat, or --x and --y")
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The columns that the user named. Those that are needed and left out are guessed."""
+
+    time: tuple[str, ...]
+    place: tuple[str | None, str | None]
+    geographic: bool | None
+    values: tuple[str, ...]
+    covariates: tuple[str, ...]
+    error: str | None
+    station: str | None
+    where: tuple[tuple[str, str], ...]
+
+
+def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Request:
+    """`saved` stands in for the flags that were not given."""
+    lon, lat, x, y = map(flags.get, ("lon", "lat", "x", "y"))
+    geographic, planar = (lon, lat) != (None, None), (x, y) != (None, None)
+    if geographic and planar:
+        raise ValueError("name the coordinate columns with either --lon and --lat, or --x and --y")
+    time, values, covariates = (tuple(listed(flags.get(k))) for k in ("time", "value", "covariate"))
+    request = Request(
+        time,
+        (x, y) if planar else (lon, lat),
+        geographic if geographic or planar else None,
+        values,
+        covariates,
+        flags.get("error"),
+        flags.get("station"),
+        tuple(_conditions(flags.get("where"))),
+    )
+    if saved is None:
+        return request
+    if request.geographic is None:
+        request = dataclasses.replace(request, place=saved.place, geographic=saved.geographic)
+    return dataclasses.replace(
+        request,
+        time=time or saved.times,
+        values=values or saved.values,
+        covariates=covariates or saved.covariates,
+        error=request.error or saved.error,
+    )
+
+
+def _conditions(given: Any) -> Iterable[tuple[str, str]]:
+    if isinstance(given, Mapping):
+        given = [f"{name}={cell}" for name, cells in given.items() for cell in listed(cells)]
+    for condition in listed(given):
+        name, equals, cell = condition.partition("=")
+        if not equals:
+            raise ValueError(f"--where must be like parameter=pm25, got {condition!r}")
+        yield name.strip(), cell.strip()
+
+
+def listed(given: Any) -> list[Any]:
+    """None, one or several, as a list."""
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]

@@ -1,104 +1,189 @@
-"""Reading a file of readings or of sites."""
+"""Reading tables of readings and of sites, from files or DataFrames."""
 
-import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Unpack
 
 import pandas as pd
 
 from rgpr.tables._keywords import reject_unknown, select
-from rgpr.tables._reading.cleaning import Table, clean, clean_sites
+from rgpr.tables._reading.cells.column import naming
+from rgpr.tables._reading.cleaning import Table, clean
 from rgpr.tables._reading.clock import Clock
-from rgpr.tables._reading.options import Columns, Spelling, name_columns
+from rgpr.tables._reading.files.opening import open_sheets
+from rgpr.tables._reading.files.sheet import Sheet, from_frame
+from rgpr.tables._reading.headings import Wanted, listing
+from rgpr.tables._reading.layout import Layout, join, lay_out, wanted_for
+from rgpr.tables._reading.options import Columns, Request, Spelling, listed, make_request
 from rgpr.tables._reading.readings import Places
-from rgpr.tables._reading.text import read_cells
+from rgpr.tables._reading.sites import Stations, clean_sites
+
+Source = str | os.PathLike[str] | pd.DataFrame
 
 
 def read(
-    path: str | os.PathLike[str],
+    path: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
     *,
-    time: str,
-    value: str | Sequence[str],
+    time: str | Sequence[str] | None,
+    value: str | Sequence[str] | None,
     lon: str | None = None,
     lat: str | None = None,
     x: str | None = None,
     y: str | None = None,
+    station: str | None = None,
+    stations: Source | None = None,
+    covariate: str | Sequence[str] = (),
+    error: str | None = None,
+    where: Mapping[str, object] | None = None,
+    sheet: str | None = None,
     encoding: str | None = None,
     **spelling: Unpack[Spelling],
 ) -> pd.DataFrame:
-    """Read the named columns of a delimited file, however it was saved.
+    """Read a table of readings as `rgpr run` does, however it was saved.
 
     Args:
-        path: The file, which may be compressed.
-        time: The column of dates or numbers.
-        value: The column of readings, or several.
-        lon, lat: The coordinate columns, in degrees.
+        path: The file, or several: text, Excel, Parquet or NetCDF, packed or not.
+        time: The column of dates or numbers, or the columns that make a date. None to guess.
+        value: The column of readings, or several. None to guess.
+        lon, lat: The coordinate columns, in degrees. Obvious ones need not be named.
         x, y: The coordinate columns, if they are planar.
+        station: The column of stations' names.
+        stations: A file or DataFrame with each station's coordinates.
+        covariate: Further columns of numbers, from the readings or from `stations`.
+        error: The column of each reading's standard deviation.
+        where: Use only some rows, as in `{"parameter": "pm25"}`.
+        sheet: The sheet of a workbook, if several have the columns.
         encoding: The text encoding, if it is not detected.
-        **spelling: `date_order`, `timezone`, `time_units`, `decimal` and `missing`, as the flags
-            of `rgpr run`.
+        **spelling: The flags of `rgpr run` that settle doubt, such as `date_order`, `timezone`,
+            `time_units`, `decimal` and `missing`.
 
     Returns:
         The usable rows, indexed by line, with dates in UTC and longitudes from -180 to 180.
-        `attrs["skipped"]` says which rows were left out, and why.
+        `attrs["skipped"]` says which rows were left out, and why. `attrs["warnings"]` lists
+        doubts about the others.
 
     Raises:
         ValueError: The file is unreadable or ambiguous. The message names the line and the cure.
     """
+    flags = {**locals(), **spelling, "readings": path}
     reject_unknown(Spelling, spelling)
-    columns = name_columns(time, value, lon, lat, x, y)
-    table = read_table(Path(path), columns, select(Spelling, spelling), encoding)
-    readings = table.readings
+    table = read_files(flags)
+    columns, readings = table.columns, table.readings
     times = pd.Index(Clock(table.dated).values(readings.time))
     if isinstance(times, pd.DatetimeIndex):
         times = times.tz_localize("UTC")
-    data = zip(columns.names, (times, *readings.place.T, *readings.values.T), strict=True)
-    frame = pd.DataFrame(dict(data), index=table.rows)
-    frame.attrs["skipped"] = list(table.skipped)
+    data = dict(zip(columns.names, (times, *readings.place.T, *readings.values.T), strict=True))
+    if readings.covariates is not None:
+        data = data | dict(zip(columns.covariates, readings.covariates.T, strict=True)) | data
+    asked = {columns.error: readings.error, station: table.names}
+    data |= {name: cells for name, cells in asked.items() if name}
+    frame = pd.DataFrame(data, index=table.rows)
+    frame.attrs |= {"skipped": list(table.skipped), "warnings": warn_of_doubts(table)}
     return frame
 
 
-def read_table(path: Path, columns: Columns, spelling: Spelling, encoding: str | None) -> Table:
-    with _naming(path):
-        return clean(read_cells(path, columns.names, encoding), columns, spelling)
+def warn_of_doubts(table: Table) -> list[str]:
+    """For callers in Python, who may never look at a summary."""
+    doubts = [text for label, text in table.notes if label == "Warning"]
+    for text in doubts:
+        warnings.warn(text, stacklevel=3)
+    return doubts
 
 
 def input_paths(flags: Mapping[str, Any]) -> list[Path]:
     """Every file that the reading flags name."""
     named = (flags.get(key) for key in ("readings", "stations", "covariate_grid"))
-    return [Path(path) for paths in named for path in _listed(paths)]
-
-
-def _listed(given: Any) -> list[Any]:
-    return [] if given is None else list(given) if isinstance(given, list | tuple) else [given]
+    return [Path(path) for paths in named for path in listed(paths)]
 
 
 def read_files(flags: Mapping[str, Any], saved: Columns | None = None) -> Table:
-    """The readings that the command's flags describe. `saved` stands in for absent flags."""
-    columns = dataclasses.replace(
-        name_columns(*(flags[name] for name in ("time", "value", "lon", "lat", "x", "y"))),
-        covariates=tuple(_listed(flags.get("covariate"))),
-        error=flags.get("error"),
+    """The readings that the command's flags describe. `saved` stands in for absent flags.
+
+    The flags "readings" and "stations" may also hold a DataFrame.
+    """
+    request, spelling = make_request(flags, saved), select(Spelling, flags)
+    encoding, given = flags.get("encoding"), flags["readings"]
+    stations = _stations(flags.get("stations"), request, encoding)
+    wanted = wanted_for(request, stations is not None)
+    layouts: dict[str, Layout] = {}
+    empty = None
+    for source in [given] if isinstance(given, pd.DataFrame) else listed(given):
+        for name, sheet in sheets_of(source, wanted, encoding, flags.get("sheet")).items():
+            if len(sheet.cells) == 0 and wanted.score(sheet.header) == wanted.full_score:
+                empty = name  # One of many files may well have no readings.
+                continue
+            with naming(name):
+                layouts[name] = lay_out(sheet, request, stations, spelling)
+    if not layouts:
+        with naming(empty):
+            raise ValueError(
+                "no file was given" if empty is None else "the table has a header but no rows"
+            )
+    layout = join(layouts, "decimal" in spelling)
+    with naming(next(iter(layouts)) if len(layouts) == 1 else None):
+        table = clean(layout, spelling, request.station is not None or stations is not None)
+    return dataclasses.replace(
+        table, notes=(*_taken(request, layout, table, list(layouts)), *table.notes)
     )
-    path, station = flags["readings"], flags.get("station")
-    names = [*columns.names, *columns.covariates, *_listed(columns.error), *_listed(station)]
-    with _naming(path):
-        cells = read_cells(path, names, flags.get("encoding"))
-        return clean(cells, columns, select(Spelling, flags), station)
 
 
-def read_sites(path: Path, columns: Columns, spelling: Spelling, encoding: str | None) -> Places:
-    with _naming(path):
-        cells = read_cells(path, (*columns.place, *columns.covariates), encoding)
-        return clean_sites(cells, columns, spelling)
+def _taken(
+    request: Request, layout: Layout, table: Table, files: list[str]
+) -> list[tuple[str, str]]:
+    """What was read without being named, as the flags that would name it."""
+    columns = table.columns
+    axes = ("lon", "lat") if columns.geographic else ("x", "y")
+    guessed = [
+        *(("time", name) for name in columns.times if not request.time),
+        *((axes[i], columns.place[i]) for i in (0, 1) if request.place[i] is None),
+        *(("value", name) for name in columns.values if not request.values),
+    ]
+    if layout.station and table.names is not None and request.station is None and guessed:
+        guessed.append(("station", layout.station))
+    text = " ".join(f"--{flag} {n if n.isidentifier() else repr(n)}" for flag, n in guessed)
+    several = f"{len(files):,}: {', '.join(files[:5])}{', ...' * (len(files) > 5)}"
+    return [("Files", several)] * (len(files) > 1) + [("Columns", f"took {text}")] * bool(guessed)
 
 
-@contextlib.contextmanager
-def _naming(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from None
+def sheets_of(
+    source: Source, wanted: Wanted, encoding: str | None, tab: str | None = None
+) -> dict[str, Sheet]:
+    """By the name that messages give each."""
+    if not isinstance(source, str | os.PathLike):
+        return {"": from_frame(source)}
+    with naming(source):
+        sheets = open_sheets(Path(source), wanted, encoding, tab)
+    return {os.path.join(source, name) if name else str(source): s for name, s in sheets.items()}
+
+
+def only_sheet(
+    source: Source, wanted: Wanted, encoding: str | None, tab: str | None = None
+) -> tuple[str, Sheet]:
+    sheets = sheets_of(source, wanted, encoding, tab)
+    if len(sheets) > 1:
+        names = listing([Path(name).name for name in sheets])
+        raise ValueError(f"{source}: {names} all have the columns: unzip the one to use")
+    return next(iter(sheets.items()))
+
+
+def _stations(source: Source | None, request: Request, encoding: str | None) -> Stations | None:
+    if source is None:
+        return None
+    names = tuple(filter(None, (request.station, *request.place, *request.covariates)))
+    wanted = Wanted(names, (("station",), ("lon", "x"), ("lat", "y")))
+    name, sheet = only_sheet(source, wanted, encoding)
+    with naming(name := name or "stations"):
+        return Stations.of(name, sheet, request.station)
+
+
+def read_sites(
+    source: Source, columns: Columns, spelling: Spelling, encoding: str | None = None
+) -> Places:
+    names = (*columns.place, *columns.covariates)
+    wanted = Wanted(names, (("lon", "x"), ("lat", "y")), optional_roles=("station",))
+    name, sheet = only_sheet(source, wanted, encoding)
+    with naming(name):
+        return clean_sites(sheet, columns, spelling)

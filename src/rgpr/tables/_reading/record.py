@@ -1,17 +1,18 @@
 """A record: named columns of numbers, with every row kept in order."""
 
 import dataclasses
-import os
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from rgpr.tables._reading.conversion import Converter
-from rgpr.tables._reading.options import Spelling
-from rgpr.tables._reading.text import read_cells
+from rgpr.tables._reading.cells.column import naming
+from rgpr.tables._reading.cells.conversion import Converter
+from rgpr.tables._reading.headings import Wanted, spread
+from rgpr.tables._reading.options import Spelling, listed
+from rgpr.tables._reading.read import Source, only_sheet
+from rgpr.tables._reading.times.moments import read_times
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,21 +23,30 @@ class Record:
     time: Float[np.ndarray, " rows"] | None
     dated: bool
     rows: pd.Index
+    warnings: tuple[str, ...] = ()
 
 
 def read_record(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: Source,
     names: Sequence[str],
     time: str | Sequence[str] | None = None,
     spelling: Spelling | None = None,
     encoding: str | None = None,
     optional: Sequence[str] = (),
+    sheet: str | None = None,
 ) -> Record:
     """The columns `names`, of which those in `optional` may be absent or empty."""
-    times = [time] if isinstance(time, str) else list(time or ())
-    wanted = [*times, *names]
-    if not isinstance(source, pd.DataFrame):
-        source = read_cells(Path(source), wanted, encoding)
-    convert = Converter(source, wanted, spelling or {})
-    seconds, dated = convert.times(times[0]) if times else (None, False)
-    return Record(np.column_stack([convert.values(n) for n in names]), seconds, dated, source.index)
+    needed = [name for name in names if name not in optional]
+    wanted = Wanted((*listed(time), *needed), optional=tuple(optional))
+    file, found = only_sheet(source, wanted, encoding, sheet)
+    with naming(file):
+        times = spread(found.header, listed(time))
+        present = [name for name in names if name in needed or found.has(name)]
+        cells = found.select(list(dict.fromkeys([*times, *present])))
+        convert = Converter(cells, spelling or {})
+        seconds, dated, _ = read_times(convert, times) if times else (None, False, "")
+        values = np.full((len(cells), len(names)), np.nan)
+        for i, name in enumerate(names):
+            if name in present:
+                values[:, i] = convert.values(name, optional=name in optional)
+    return Record(values, seconds, dated, cells.index, (*found.warnings, *convert.warnings))

@@ -1,0 +1,94 @@
+"""Numbers as people write them."""
+
+import math
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from rgpr.tables._reading.options import Censored, DecimalMark
+
+_SIGNS: dict[DecimalMark, tuple[str, str]] = {"point": (".", ","), "comma": (",", ".")}
+
+
+def _pattern(mark: DecimalMark) -> re.Pattern[str]:
+    decimal, thousands = map(re.escape, _SIGNS[mark])
+    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+"
+    digits = rf"(?:{whole})(?:{decimal}[0-9]*)?|{decimal}[0-9]+"
+    return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?")
+
+
+NUMBER = {mark: _pattern(mark).fullmatch for mark in _SIGNS}
+_PLAIN = {m: str.maketrans(f"{d}dD", ".ee", f"{t} '’") for m, (d, t) in _SIGNS.items()}
+_SUFFIXED = re.compile(r"([-+.,\d]{0,30}\d) ?([^-+.,:/\d\s][^\d]{0,11}[23]?)").fullmatch
+_LIMIT = re.compile(r"([<>≤≥])=? ?(.+)").fullmatch
+_TRACE = re.compile(r"t|tr\.?|trace|n\.?d\.?|bdl|< ?(?:m?dl|lo[dq]|rl)", re.IGNORECASE).fullmatch
+_SEXAGESIMAL = re.compile(
+    r"(?P<before>[NSEW])? ?(?P<sign>[-+])?(?P<degrees>\d{1,3}(?:[.,]\d+)?)"
+    r"(?:(?: ?[°od˚̊:-]+ ?| ?deg ?| )(?P<minutes>\d\d?(?:[.,]\d+)?)"
+    r"(?:(?: ?['′’m:-] ?| )(?P<seconds>\d\d?(?:[.,]\d+)?))?)?"
+    r" ?(?:deg|[°o˚̊'′’\"”]*) ?(?P<after>[NSEWnsew])?"
+).fullmatch
+
+
+def evident_mark(text: Iterable[str]) -> DecimalMark | None:
+    """The mark that reads more of the cells, if one does."""
+    point, comma = NUMBER["point"], NUMBER["comma"]
+    text = list(text)
+    if "," not in "".join(text):
+        return "point" if any("." in c and point(c) and not comma(c) for c in text) else None
+    lead = sum(bool(point(cell)) - bool(comma(cell)) for cell in text)
+    return None if lead == 0 else "point" if lead > 0 else "comma"
+
+
+def parse_numbers(text: Sequence[str], mark: DecimalMark) -> Float[np.ndarray, " cells"]:
+    """NaN where a cell is not a finite number."""
+    is_number, plain = NUMBER[mark], _PLAIN[mark]
+
+    def careful(cell: str) -> float:
+        return float(cell.translate(plain)) if is_number(cell) else math.nan
+
+    def quick(cell: str) -> float:
+        try:
+            return math.nan if "_" in cell else float(cell)
+        except ValueError:
+            return careful(cell)
+
+    numbers = np.fromiter(map(quick if mark == "point" else careful, text), float, len(text))
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def split_suffix(cell: str) -> tuple[str, str]:
+    """ "12.8*" gives its number and its flag or unit; any other cell, two empty texts."""
+    found = _SUFFIXED(cell)
+    return (found[1], found[2]) if found else ("", "")
+
+
+def is_censored(cell: str) -> bool:
+    return bool(_TRACE(cell) or ((found := _LIMIT(cell)) and found[2][0] in "0123456789.,-"))
+
+
+def censored_value(cell: str, rule: Censored, mark: DecimalMark) -> float:
+    """What stands for "<0.5", ">100" or a trace."""
+    found = _LIMIT(cell)
+    if _TRACE(cell) or found is None:
+        return 0.0
+    limit = parse_numbers([found[2]], evident_mark([found[2]]) or mark)[0]
+    return limit * ({"zero": 0.0, "half": 0.5}.get(rule, 1.0) if found[1] in "<≤" else 1.0)
+
+
+def parse_degrees(cell: str) -> tuple[float, str]:
+    """The angle in a cell such as "94.2W" or "35°30'N", or NaN; and its hemisphere's letter."""
+    found = _SEXAGESIMAL(cell)
+    if found is None or (found["before"] and found["after"]):
+        return math.nan, ""
+    written = [part for part in found.group("degrees", "minutes", "seconds") if part]
+    parts = [float(part.replace(",", ".")) for part in written]
+    if any(part > 60 for part in parts[1:]) or not all(map(str.isdigit, written[:-1])):
+        return math.nan, ""
+    side = (found["before"] or found["after"] or "").upper()
+    if found["sign"] == "-" and side in ("N", "E"):
+        return math.nan, ""
+    angle = sum(part / 60**i for i, part in enumerate(parts))
+    return -angle if found["sign"] == "-" or side in ("S", "W") else angle, side

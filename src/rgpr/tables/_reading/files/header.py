@@ -1,0 +1,125 @@
+"""Finding the header among titles and comments."""
+
+import csv
+import dataclasses
+import re
+from collections.abc import Iterable, Sequence
+
+from rgpr.tables._reading.headings import Wanted
+
+DELIMITERS = ",;\t| "
+# Unlike a space, it does not part cells; and tidying a cell turns it back into one.
+GLUE = "\N{NO-BREAK SPACE}"
+NUMBER_START = re.compile(r"\s*[-+−(<]?[.,]?\d")
+_MARKER = re.compile(r"\ufeff?\s*(?:#+|%+|!+|//)(?=\s|\w|\"|$)")
+_LINES = 1000  # Comments apart.
+_LINES_TO_DATA = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Header:
+    """`above` counts the lines before it; `delimiter` is that of the rows under it."""
+
+    cells: list[str]
+    above: int
+    delimiter: str
+    commented: bool
+    score: int
+
+
+def split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        line = line.replace("\t", " ").strip()
+    line = line[: csv.field_size_limit()].rstrip("\n")
+    return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+
+
+def uncomment(line: str) -> str:
+    """With spaces in place of a leading "#" or the like, so that nothing moves."""
+    marker = _MARKER.match(line)
+    return " " * marker.end() + line[marker.end() :] if marker else line
+
+
+def headings(line: str, delimiter: str) -> list[str]:
+    line = uncomment(line.lstrip("\ufeff"))
+    if delimiter == " ":
+        line = glue_units(line)
+    return [cell.replace(GLUE, " ").strip() for cell in split(line, delimiter)]
+
+
+def glue_units(line: str) -> str:
+    return re.sub(r"(?<=\S) [(\[][^()\[\]]*[)\]]", lambda m: m[0].replace(" ", GLUE), line)
+
+
+def is_data(cells: Sequence[str], least: int = 1) -> bool:
+    return sum(NUMBER_START.match(cell) is not None for cell in cells) >= least
+
+
+def find_header(lines: Iterable[str], wanted: Wanted) -> Header:
+    """The line with the most names. Of equals, the one that the first rows stand under."""
+    lines = list(lines)
+    plain = [i for i, line in enumerate(lines) if line.strip() and not _MARKER.match(line)]
+    if not any(line.strip() for line in lines):
+        raise ValueError("the file is empty")
+    best, best_rank, first_row, passed = None, (), 0, 0
+    for above, line in enumerate(lines):
+        commented = passed == len(plain) or plain[passed] != above
+        passed += not commented
+        settled = best_rank[:4] == (wanted.full_score, True, True, True) and above >= first_row
+        if (
+            settled
+            or passed > _LINES
+            or (best_rank[:2] == (wanted.full_score, True) and passed > 200)
+        ):
+            break
+        for delimiter in DELIMITERS:
+            if delimiter not in line and delimiter != ",":
+                continue
+            cells = headings(line, delimiter)
+            if not (score := wanted.score(cells)):
+                continue
+            below = {i: lines[i] for i in plain[passed : passed + _LINES_TO_DATA]}
+            row, parted_by, width = _first_row(below, delimiter, len(cells))
+            # A title may list the names between spaces, so real delimiters rank higher.
+            rank = (score, row > 0, not commented, delimiter != " ", width == len(cells))
+            if rank > best_rank or (rank == best_rank and above < first_row):
+                best = Header(cells, above, parted_by, commented, score)
+                best_rank, first_row = rank, row
+    return best or _likeliest(lines, plain)
+
+
+def _first_row(lines: dict[int, str], delimiter: str, width: int) -> tuple[int, str, int]:
+    """Its position or 0, its delimiter, and its width."""
+    # Programs that write the header as a comment often part its names by spaces regardless.
+    for parted_by in (" ", *DELIMITERS[:-1]) if delimiter == " " else delimiter:
+        for position, line in lines.items():
+            cells = split(line, parted_by)
+            wide = 2 * len(cells) > width if parted_by == delimiter else len(cells) == width
+            if wide and is_data(cells):
+                return position, parted_by, len(cells)
+    return 0, delimiter, 0
+
+
+def _likeliest(lines: list[str], plain: list[int]) -> Header:
+    """With no name to go by, so that a message can list the columns."""
+    opening = plain[:50] or [next(i for i, line in enumerate(lines) if line.strip())]
+    last = lines[opening[-1]]
+    delimiter = max(DELIMITERS[:-1], key=last.count)
+    delimiter = delimiter if delimiter in last else " "
+    width = len(split(last, delimiter))
+    above = next(i for i in opening if len(split(lines[i], delimiter)) >= width)
+    if above and is_data(split(lines[above], delimiter)):
+        above -= len(headings(lines[above - 1], delimiter)) == width
+    return Header(headings(lines[above], delimiter), above, delimiter, False, 0)
+
+
+def best_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, bool], int]:
+    """The rank and position of the header in a grid of cells."""
+    best = (0, False), next((i for i, row in enumerate(rows) if any(row)), 0)
+    for above, row in enumerate(rows[:_LINES]):
+        if score := wanted.score([cell.strip() for cell in row]):
+            rank = score, any(map(is_data, rows[above + 1 : above + _LINES_TO_DATA]))
+            best = max(best, (rank, above), key=lambda found: found[0])
+            if rank == (wanted.full_score, True):
+                break
+    return best

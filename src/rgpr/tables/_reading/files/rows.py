@@ -1,0 +1,109 @@
+"""Gathering the wanted cells of the rows under a header."""
+
+import itertools
+import operator
+import re
+from collections.abc import Callable, Iterable, Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+
+from rgpr.tables._reading.cells.column import tidy
+from rgpr.tables._reading.files.header import NUMBER_START, is_data, uncomment
+from rgpr.tables._reading.files.sheet import Sheet
+from rgpr.tables._reading.headings import Wanted, matches
+
+Row = tuple[int, list[str]]  # with the line on which it starts
+
+_HAS_NUMBER = re.compile(rf"(?:^|\0){NUMBER_START.pattern}").search
+# A rule under the header, or the widths and types of an RDB file.
+_DECORATION = re.compile(r":?[-=_+]{3,}:?|\d+[sdn]|")
+_CHUNK_CELLS = 200_000
+
+
+def gather(header: list[str], rows: Iterable[Row], wanted: Wanted, delimiter: str = ",") -> Sheet:
+    header = [cell.strip() for cell in header]
+    kept = wanted.keeps(header)
+    units, rows = _subheadings(header, iter(rows))
+    lines, chunks = [], []
+    if kept and wanted.score(header):
+        picked = _picked(header, kept, rows, wanted, delimiter)
+        while chunk := list(itertools.islice(picked, _CHUNK_CELLS // len(kept) + 1)):
+            numbers, cells = zip(*chunk, strict=True)
+            lines.append(np.array(numbers))
+            chunks.append(_shared(np.array(cells, object).reshape(len(chunk), -1)))
+    cells = pd.DataFrame(
+        np.concatenate(chunks) if chunks else np.empty((0, len(kept)), object),
+        index=pd.Index(np.concatenate(lines) if lines else [], name="line"),
+        columns=pd.Index([header[i] for i in kept], dtype=object),
+        dtype=object,
+    )
+    return Sheet(cells, header, units)
+
+
+def _shared(cells: np.ndarray) -> np.ndarray:
+    """Equal cells become one object, which for a station network is most of the memory."""
+    codes, distinct = pd.factorize(cells.ravel())
+    return distinct[codes].reshape(cells.shape)
+
+
+def _subheadings(header: list[str], rows: Iterator[Row]) -> tuple[dict[str, str], Iterator[Row]]:
+    """The units, if a row of them stands under the header, and the rows after such rows."""
+    units = {}
+    for line, row in rows:
+        if all(_DECORATION.fullmatch(cell.strip()) for cell in row):
+            continue
+        if units or is_data(row) or not any(map(tidy, row)):
+            return units, itertools.chain([(line, row)], rows)
+        units = {name: cell.strip(" #()[]") for name, cell in zip(header, row, strict=False)}
+    return units, rows
+
+
+def _picked(
+    header: list[str], kept: list[int], rows: Iterator[Row], wanted: Wanted, delimiter: str
+) -> Iterator[tuple[int, object]]:
+    score, width, pick = wanted.score(header), len(header), operator.itemgetter(*kept)
+    names = {cell for cell in header if cell and not is_data([cell])}
+    for line, row in rows:
+        if len(row) == width and names.isdisjoint(row) and _HAS_NUMBER("\0".join(row)):
+            yield line, pick(row)
+            continue
+        cells = [cell.strip().lstrip("\ufeff") for cell in row]
+        if not any(cells):
+            continue
+        numeric = is_data(cells)
+        again = [uncomment(cells[0]).strip(), *cells[1:]]
+        if (not numeric or names.intersection(again)) and wanted.score(again) >= score:
+            # Files joined end to end repeat the header, perhaps in another order.
+            width, pick = len(again), _repick(header, kept, again, line, wanted)
+        elif cells[0].startswith("#") and not numeric and tidy(cells[0]):
+            continue
+        elif any(cells[width:]) and is_data(cells, min(2, width)):
+            raise ValueError(
+                f"line {line} has {len(row)} cells but the header has {width}: "
+                f"put quotes round cells that contain {delimiter!r}"
+            )
+        else:
+            yield line, pick(row + [""] * (width - len(row)))
+
+
+def _repick(
+    header: list[str], kept: list[int], again: list[str], line: int, wanted: Wanted
+) -> Callable[[Sequence[str]], object]:
+    if again == header:
+        return operator.itemgetter(*kept)
+    found = [matches(again, header[i]) for i in kept]
+    if wanted.everything and any(cell and not matches(header, cell) for cell in again):
+        raise ValueError(f"line {line} starts a table with other columns: give it as its own file")
+    positions = operator.itemgetter(*(at[0] if at else -1 for at in found))
+    return lambda row: positions([*row, ""])
+
+
+def has_row_names(rows: Sequence[Sequence[str]], width: int, quoted: bool) -> bool:
+    """Whether these first rows start with a cell that has no heading, as R writes them."""
+    if not rows or any(len(row) != width + 1 for row in rows) or not any(r[-1] for r in rows):
+        return False
+    names = [row[0] for row in rows]
+    if quoted:
+        return len(set(names)) == len(names) and not re.match(r"\d+[-/.:]\d|\d{8}", names[0])
+    return names in ([str(i) for i in range(start, start + len(rows))] for start in (0, 1))

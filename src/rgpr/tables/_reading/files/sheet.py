@@ -1,0 +1,87 @@
+"""The one form that every source takes before its cells are converted."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from rgpr.tables._reading.headings import listing, matches, split_units
+
+
+@dataclasses.dataclass(frozen=True)
+class Sheet:
+    """`cells` has the wanted columns out of those in `header`, indexed by line or row."""
+
+    cells: pd.DataFrame
+    header: list[str]
+    units: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # that the file declares
+    warnings: tuple[str, ...] = ()
+
+    def has(self, name: str) -> bool:
+        return bool(matches(self.header, name))
+
+    def heading(self, name: str) -> str:
+        found = matches(self.header, name)
+        if len(found) != 1:
+            problem = "several columns are" if found else "no column is"
+            raise ValueError(f"{problem} named {name!r}; the columns are {listing(self.header)}")
+        return self.header[found[0]]
+
+    def column(self, name: str) -> pd.Series:
+        cells = self.cells[self.heading(name)]
+        assert isinstance(cells, pd.Series)
+        return cells.rename(name)
+
+    def select(self, names: list[str]) -> pd.DataFrame:
+        """These columns, under the names given."""
+        headings = [self.heading(name) for name in names]
+        for i, name in enumerate(names):
+            if headings[i] in headings[:i]:
+                raise ValueError(f"the column {name!r} is asked for twice")
+        if len(self.cells) == 0:
+            raise ValueError("the table has a header but no rows")
+        return self.cells.loc[:, headings].set_axis(names, axis=1)
+
+    def units_of(self, name: str) -> str | None:
+        heading = self.heading(name)
+        return self.units.get(heading) or split_units(heading)[1]
+
+
+def from_frame(frame: pd.DataFrame) -> Sheet:
+    """A named index, or one of dates, counts as columns."""
+    if not isinstance(frame, pd.DataFrame):
+        raise TypeError(f"expected a pandas DataFrame, got {type(frame).__name__}")
+    header = [str(name).strip() for name in frame.columns]
+    columns = [frame.iloc[:, i] for i in range(len(header))]
+    rows = frame.index
+    for level, name in enumerate(frame.index.names):
+        labels = frame.index.get_level_values(level)
+        if name is None and isinstance(labels, pd.DatetimeIndex | pd.PeriodIndex):
+            name = "time"
+        if name not in (None, "line", "file") and not matches(header, str(name)):
+            header.append(str(name))
+            columns.append(labels.to_series())
+            rows = pd.RangeIndex(len(frame))
+    if rows.nlevels > 1 and rows.names[0] != "file":
+        rows = pd.RangeIndex(len(frame))
+    cells = pd.DataFrame({i: _plain(c.reset_index(drop=True)) for i, c in enumerate(columns)})
+    return Sheet(cells.reindex(range(len(rows))).set_axis(header, axis=1).set_axis(rows), header)
+
+
+def _plain(column: pd.Series) -> pd.Series:
+    """As NumPy's numbers or dates where it is either."""
+    kind = column.dtype
+    if isinstance(kind, pd.CategoricalDtype):
+        return column.astype(object).infer_objects()
+    if isinstance(kind, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if isinstance(kind, pd.ArrowDtype):
+        return _plain(column.array.__arrow_array__().to_pandas())  # pyright: ignore
+    if kind.kind == "f" and (size := getattr(kind, "itemsize", 8)) < 8:
+        # The shortest decimal is the number that was meant: -999.9, not -999.900024.
+        codes, distinct = pd.factorize(column.to_numpy(f"f{size}", na_value=np.nan))
+        meant = distinct.astype(f"f{size}").astype(str).astype(float)
+        return pd.Series(np.append(meant, np.nan)[codes])
+    return column.astype(float) if kind.kind == "b" else column

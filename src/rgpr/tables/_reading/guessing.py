@@ -1,0 +1,141 @@
+"""Choosing the columns that the user did not name, where only one choice is plausible."""
+
+import pandas as pd
+
+from rgpr.tables._reading.cells.column import Column
+from rgpr.tables._reading.cells.numbers import NUMBER, split_suffix
+from rgpr.tables._reading.files.sheet import Sheet
+from rgpr.tables._reading.headings import (
+    TIME_PARTS,
+    letters,
+    listing,
+    matches,
+    obvious,
+    split_units,
+    spread,
+)
+from rgpr.tables._reading.options import Request
+from rgpr.tables._reading.times.clocks import split_stamp
+from rgpr.tables._reading.times.parts import is_clock
+
+TIME_ROLES = ("time", *TIME_PARTS, "step")
+_SAMPLE = 5000
+
+
+def _candidates(sheet: Sheet, role: str) -> list[str]:
+    return [sheet.roles[role]] if role in sheet.roles else obvious(sheet.header, role)
+
+
+def _short(sheet: Sheet, heading: str) -> str:
+    """Without its units, unless they tell it from another."""
+    bare = split_units(heading)[0]
+    return bare if [sheet.header[i] for i in matches(sheet.header, bare)] == [heading] else heading
+
+
+def _doubt(sheet: Sheet, what: str, flags: str, candidates: list[str]) -> ValueError:
+    if candidates:
+        return ValueError(f"{what} could be any of {listing(candidates)}: choose with {flags}")
+    return ValueError(
+        f"no column is plainly {what}: name it with {flags}; "
+        f"the columns are {listing(sheet.header)}"
+    )
+
+
+def choose_time(sheet: Sheet, given: tuple[str, ...]) -> list[str]:
+    names = spread(sheet.header, given) or [_short(sheet, name) for name in _guess_time(sheet)]
+    # USGS gives local times, with their zone beside them.
+    zone = [name for name in obvious(sheet.header, "zone") if not matches(names, name)]
+    return names + zone[:1]
+
+
+def _guess_time(sheet: Sheet) -> list[str]:
+    found = _candidates(sheet, "time")
+    universal = [name for name in found if "utc" in letters(name) or "gmt" in letters(name)]
+    columns = [Column(sheet.column(name).iloc[:_SAMPLE]) for name in found]
+    clocks = [column.name for column in columns if is_clock(column)]
+    if set(universal) - set(clocks):
+        found, clocks = universal, [name for name in clocks if name in universal]
+    dates = [name for name in found if name not in clocks]
+    parts: dict[str, str] = {}
+    for role in TIME_PARTS:
+        # "MM" is the month if one is still needed, and otherwise the minute.
+        free = [name for name in obvious(sheet.header, role) if name not in parts.values()]
+        # Without an hour, "min" is more likely a minimum.
+        if free and {"minute": "hour", "second": "minute"}.get(role) in (None, *parts):
+            parts[role] = free[0]
+    within_day = clocks or [parts[role] for role in TIME_PARTS[3:] if role in parts]
+    if len(dates) == 1 and len(clocks) <= 1:
+        return dates + within_day * (not _has_clock(sheet.column(dates[0])))
+    days = [parts[role] for role in TIME_PARTS[:3] if role in parts]
+    if not dates and "year" in parts and len(days) > 1 and len(clocks) <= 1:
+        return days + within_day
+    if not found and len(lone := [*parts.values(), *obvious(sheet.header, "step")]) == 1:
+        return lone
+    raise _doubt(sheet, "the time", "--time, repeated if it has parts", found if dates else [])
+
+
+def _has_clock(cells: pd.Series) -> bool:
+    text = Column(cells.iloc[:_SAMPLE]).text
+    return any(split_stamp(cell)[1].strip("0:.") for cell in text)
+
+
+def choose_place(sheet: Sheet, request: Request) -> tuple[tuple[str, str], bool]:
+    """The two columns, and whether they are degrees."""
+    geographic = request.geographic
+    if geographic is None:
+        geographic = all(_candidates(sheet, role) for role in ("lon", "lat")) or not all(
+            _candidates(sheet, role) for role in ("x", "y")
+        )
+    names = []
+    for name, role in zip(request.place, ("lon", "lat") if geographic else "xy", strict=True):
+        if name is None:
+            if len(found := _candidates(sheet, role)) != 1:
+                flags = "--lon and --lat, or --x and --y, or give a file of --stations"
+                raise _doubt(sheet, f"the coordinate {role}", flags, found)
+            name = _short(sheet, found[0])
+        names.append(name)
+    return (names[0], names[1]), geographic
+
+
+def has_place(sheet: Sheet, request: Request) -> bool:
+    try:
+        return all(map(sheet.has, choose_place(sheet, request)[0]))
+    except ValueError:
+        return False
+
+
+def choose_station(sheet: Sheet, given: str | None, taken: list[str]) -> str | None:
+    used = [sheet.heading(name) for name in taken if sheet.has(name)]
+    free = (
+        n for n in _candidates(sheet, "station") if n not in used and sheet.header.count(n) == 1
+    )
+    return given or next(free, None)
+
+
+def choose_value(sheet: Sheet, taken: list[str], site: list[str]) -> str:
+    """The one column of numbers that is left. The columns `site` say where a row was measured."""
+    used = {sheet.heading(name) for name in taken if sheet.has(name)}
+    used |= set(obvious(sheet.header, "station", "aside", "quantity", "time", "lon", "lat"))
+    free = [str(n) for n in sheet.cells.columns if n not in used and sheet.header.count(n) == 1]
+    found = [name for name in free if _holds_numbers(sheet.column(name))]
+    if len(found) > 1:
+        # What never changes at a site, as its number or altitude, is no reading.
+        sites = pd.DataFrame({name: sheet.column(name).array for name in [*site, *found]})
+        sites = sites.groupby(site, sort=False)
+        if 2 * sites.ngroups <= len(sheet.cells):
+            changes = sites.nunique().max()
+            found = [name for name in found if changes[name] > 1] or found
+    found = obvious(found, "value") or found
+    if len(found) != 1:
+        raise _doubt(sheet, "the value to map", "--value", found)
+    return _short(sheet, found[0])
+
+
+def _holds_numbers(cells: pd.Series) -> bool:
+    column = Column(cells.iloc[:: len(cells) // _SAMPLE + 1])
+    if column.is_dated:
+        return False
+    text = [split_suffix(cell)[0] or cell for cell in column.text if cell]
+    return 2 * sum(any(is_number(c) for is_number in NUMBER.values()) for c in text) >= max(
+        len(text), 1
+    )

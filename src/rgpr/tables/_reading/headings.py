@@ -1,0 +1,118 @@
+"""Finding columns in a header, by the names given or by obvious ones."""
+
+import dataclasses
+import functools
+import re
+import unicodedata
+from collections.abc import Sequence
+
+_UNITS = re.compile(r"(?<=\S)\s*[(\[](?:units?=)?\"?([^()\[\]\"]*)\"?[)\]]$")
+_UTC = "(?:utc|gmt|local|lst)?"
+# What a heading is, once `letters` has reduced it. Where order matters, the best comes first.
+_ROLES = {
+    "time": [
+        f"(?:utc|local|obs|observation|valid|sample)?(?:date|time|datetime|timestamp){_UTC}",
+        "times|(?:mess)?datum|zeit|uhrzeit|fecha|juld|[ya]{4}mm(?:dd|jj)?(?:hh)?(?:mm|mn)?",
+    ],
+    "year": ["year|yr|yy|yyyy|aaaa|jahr|annee|année|ano|año"],
+    "month": ["month|mon|mo|mm|monat|mois|mes"],
+    "day": ["day|dy|dd|da|tag|jour|dia|día|doy|yday|jday|dayofyear|julianday"],
+    "hour": [f"(?:hour|hr|hh|hhmm|stunde|heure|hora){_UTC}"],
+    "minute": ["minute|min|mn|mi|mm"],
+    "second": ["second|sec|ss"],
+    "step": ["t|step|timestep"],
+    "zone": ["tzcd"],
+    "lon": ["(?:dec|decimal|nav|x)?(?:lon|long|lng|longitude|longitud)(?:dd|deg|va|e)?|geolaenge"],
+    "lat": ["(?:dec|decimal|nav|x)?(?:lat|latitude|latitud)(?:dd|deg|va|n)?|geobreite"],
+    "x": ["(?:utm)?(?:x|easting)(?:m|km|coord)?"],
+    "y": ["(?:utm)?(?:y|northing)(?:m|km|coord)?"],
+    "station": [
+        "(?:stations?|site|stn|location|sensor|buoy|gauge)(?:id|no|num|number|code)|numposte|staid",
+        "station|site|stn",
+        "(?:station|site|location)name|location|name",
+        "id|label",
+    ],
+    "value": ["value|val|reading|measurement|samplemeasurement|obsvalue|wert|valeur|valor"],
+    "quantity": [
+        "(?:parameter|variable|pollutant|characteristic)(?:name|code)?|param|element|datatype",
+        "quantity|species|units?(?:ofmeasure)?",
+    ],
+    "aside": [
+        r"|unnamed\d+|index|row|no|n|count|(?:alt|alti|altitude|elev|elevation|height|depth)m?",
+        r"sd|std|sigma|err|error|uncertainty|.*(?:flag|qc|quality|attributes)|qn\d*|poc",
+    ],
+}
+TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+
+
+@functools.lru_cache(4096)
+def letters(name: str) -> str:
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+
+
+@functools.lru_cache(4096)
+def split_units(heading: str) -> tuple[str, str | None]:
+    """ "sst (degC)" gives "sst" and "degC"."""
+    found = _UNITS.search(heading) if heading.endswith((")", "]")) else None
+    return (heading[: found.start()], found[1].strip()) if found else (heading, None)
+
+
+def matches(header: Sequence[str], name: str) -> list[int]:
+    """Exact matches; or else ignoring case and punctuation; or else ignoring units too."""
+    key = letters(name)
+    return (
+        [i for i, cell in enumerate(header) if cell == name.strip()]
+        or [i for i, cell in enumerate(header) if key and letters(cell) == key]
+        or [i for i, cell in enumerate(header) if key and letters(split_units(cell)[0]) == key]
+    )
+
+
+def obvious(header: Sequence[str], *roles: str) -> list[str]:
+    """The headings that plainly stand for one of the roles."""
+    keys = [letters(split_units(cell)[0]) for cell in header]
+    patterns = [re.compile(pattern) for role in roles for pattern in _ROLES[role]]
+    found = (cell for p in patterns for cell, k in zip(header, keys, strict=True) if p.fullmatch(k))
+    return list(dict.fromkeys(found))
+
+
+def spread(header: Sequence[str], names: Sequence[str]) -> list[str]:
+    """Take "year,month,day" for three names, if no column has it and the three exist."""
+    result = []
+    for name in names:
+        parts = re.split(r"\s*[,+]\s*" if re.search("[,+]", name) else r"\s+", name.strip())
+        several = not matches(header, name) and all(matches(header, part) for part in parts)
+        result += parts if several else [name]
+    return result
+
+
+def listing(header: Sequence[str]) -> str:
+    return ", ".join(repr(cell[:40]) for cell in header[:30]) + ", ..." * (len(header) > 30)
+
+
+@dataclasses.dataclass(frozen=True)
+class Wanted:
+    """What marks a line as the header, and which columns are worth holding in memory.
+
+    The header has each of `names`, and an obvious heading from each group of roles in `guessed`.
+    """
+
+    names: tuple[str, ...] = ()
+    guessed: tuple[tuple[str, ...], ...] = ()
+    optional: tuple[str, ...] = ()
+    optional_roles: tuple[str, ...] = ()
+    everything: bool = False
+
+    @property
+    def full_score(self) -> int:
+        return len(self.names) + len(self.guessed)
+
+    def score(self, header: Sequence[str]) -> int:
+        named = sum(bool(matches(header, spread(header, [name])[0])) for name in self.names)
+        return named + sum(bool(obvious(header, *roles)) for roles in self.guessed)
+
+    def keeps(self, header: Sequence[str]) -> list[int]:
+        if self.everything:
+            return list(range(len(header)))
+        roles = [*self.optional_roles, *(role for roles in self.guessed for role in roles)]
+        names = [*spread(header, self.names), *self.optional, *obvious(header, *roles)]
+        return sorted({i for name in names for i in matches(header, name)})

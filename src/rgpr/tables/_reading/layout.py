@@ -1,0 +1,175 @@
+"""From sheets as they were found to one frame with a column for each thing that a run needs."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from rgpr.tables._reading import guessing
+from rgpr.tables._reading.cells.column import Column, labels, naming
+from rgpr.tables._reading.cells.numbers import evident_mark, parse_numbers
+from rgpr.tables._reading.files.sheet import Sheet
+from rgpr.tables._reading.headings import Wanted, letters, listing, obvious
+from rgpr.tables._reading.options import Columns, Request, Spelling, listed
+from rgpr.tables._reading.sites import Stations
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """`cells` has the `columns`, the `station`, and any that say which quantity a row is of."""
+
+    cells: pd.DataFrame
+    columns: Columns
+    station: str | None = None
+    quantities: tuple[str, ...] = ()
+    units: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
+    unlisted: np.ndarray | None = None  # the rows whose station is not in the table of stations
+    warnings: tuple[str, ...] = ()
+
+
+def wanted_for(request: Request, with_stations: bool) -> Wanted:
+    names = [*request.time, *listed(request.error), *(name for name, _ in request.where)]
+    guessed: list[tuple[str, ...]] = [] if request.time else [guessing.TIME_ROLES]
+    rest = [*request.values, *request.covariates, *listed(request.station)]
+    if with_stations:
+        # The stations may have the rest, or be the columns themselves.
+        return Wanted((*names, *filter(None, rest)), tuple(guessed), everything=True)
+    names += [*rest, *filter(None, request.place)]
+    roles = (("lon", "x"), ("lat", "y"))
+    guessed += [pair for pair, name in zip(roles, request.place, strict=True) if name is None]
+    extras = ("station", "quantity", "zone")
+    return Wanted(tuple(dict.fromkeys(names)), tuple(guessed), (), extras, not request.values)
+
+
+def lay_out(
+    sheet: Sheet, request: Request, stations: Stations | None, spelling: Spelling
+) -> Layout:
+    sheet = _selected(sheet, request.where)
+    time = guessing.choose_time(sheet, request.time)
+    named = [
+        *time,
+        *request.values,
+        *request.covariates,
+        *filter(None, (*request.place, request.error)),
+    ]
+    station, values = guessing.choose_station(sheet, request.station, named), request.values
+    if stations and not (station and sheet.has(station)):
+        if len(values) > 1:
+            raise ValueError("a table with a column for each station can have only one --value")
+        station, values = station or "station", values or ("value",)
+        sheet = stations.stacked(sheet, time, station, values[0])
+
+    own_place = stations is None or guessing.has_place(sheet, request)
+    if stations and not own_place:
+        with naming(stations.name):
+            place, geographic = guessing.choose_place(stations.sheet, request)
+    else:
+        place, geographic = guessing.choose_place(sheet, request)
+    site = list(place) if own_place else listed(station)
+    values = values or (guessing.choose_value(sheet, [*named, *site], site),)
+    borrowed = tuple(c for c in request.covariates if stations and not sheet.has(c))
+    names = [*time, *(place if own_place else ()), *values, *listed(request.error)]
+    names += [name for name in request.covariates if name not in (*borrowed, *place)]
+    names += listed(station)
+    used = {sheet.heading(name) for name in names}
+    quantities = [
+        name
+        for name in obvious(sheet.header, "quantity")
+        if name not in used and sheet.header.count(name) == 1
+    ]
+    cells, unlisted = sheet.select([*names, *quantities]), None
+    if stations and station and (borrowed or not own_place):
+        rows = stations.find(labels(sheet.column(station)))
+        if (unlisted := rows < 0).all():
+            raise ValueError(
+                f"{Column(sheet.column(station)).first(unlisted)}, and neither it nor any other "
+                f"is in the column {stations.key!r} of --stations"
+            )
+        with naming(stations.name):
+            found = stations.describe(rows, request, not own_place, borrowed, spelling)
+        cells = cells.assign(**found)
+
+    # A zone that the user did not ask for leaves the time's name as it was.
+    parts = [n for n in time if n in request.time or not obvious([n], "zone")]
+    columns = Columns(
+        parts[0] if len(parts) == 1 else "time",
+        place,
+        tuple(values),
+        geographic,
+        request.covariates,
+        request.error,
+        tuple(parts) if len(parts) > 1 else (),
+    )
+    units = {name: sheet.units_of(name) for name in names}
+    return Layout(cells, columns, station, tuple(quantities), units, unlisted, sheet.warnings)
+
+
+def _selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
+    """The rows that meet a condition on each of the columns named."""
+    for name in dict(conditions):
+        cells = pd.Series(labels(sheet.column(name)))
+        chosen = [cell for column, cell in conditions if column == name]
+        keep = cells.isin([c for c in cells.unique() if c.casefold() in map(str.casefold, chosen)])
+        if len(cells) and not keep.any():
+            raise ValueError(
+                f"no row has {name}={chosen[0]}; the column holds {listing(list(cells.unique()))}"
+            )
+        sheet = dataclasses.replace(sheet, cells=sheet.cells.loc[keep.to_numpy()])
+    return sheet
+
+
+def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
+    """Several files as one, under the first one's names, so that one order reads all their dates."""
+    (name, first), *others = layouts.items()
+    if not others:
+        return first
+    frames = {}
+    for file, layout in layouts.items():
+        a, b = first.columns, layout.columns
+        if (len(a.times), a.geographic) != (len(b.times), b.geographic):
+            raise ValueError(f"{name} and {file} give times or places in different ways")
+        old, new = ((*c.times, *c.place, *c.values) for c in (b, a))
+        renamed = dict(zip(old, new, strict=True))
+        if layout.station and first.station:
+            renamed[layout.station] = first.station
+        cells = layout.cells.rename(columns=renamed)
+        numeric = [*a.place, *a.values, *a.covariates, *listed(a.error)]
+        frames[file] = cells if decimal_given else _with_points(cells, numeric)
+    by_line = all(frame.index.name == "line" for frame in frames.values())
+    cells = pd.concat(frames, names=["file", "line" if by_line else "row"])
+    unlisted = [
+        np.zeros(len(layout.cells), bool) if layout.unlisted is None else layout.unlisted
+        for layout in layouts.values()
+    ]
+    warnings = [f"{file}: {text}" for file, layout in layouts.items() for text in layout.warnings]
+    for value, *same in zip(*(layout.columns.values for layout in layouts.values()), strict=True):
+        if (other := next((n for n in same if letters(n) != letters(value)), None)) is not None:
+            raise ValueError(f"the files hold {value!r} and {other!r}: choose one with --value")
+        stated = {
+            layout.units.get(n) for layout, n in zip(layouts.values(), (value, *same), strict=True)
+        }
+        if len(stated := sorted(filter(None, stated))) > 1:
+            warnings.append(f"the files state different units for {value}: {listing(stated)}")
+    return dataclasses.replace(
+        first,
+        cells=cells,
+        station=first.station if all(layout.station for layout in layouts.values()) else None,
+        unlisted=np.concatenate(unlisted),
+        warnings=tuple(warnings),
+    )
+
+
+def _with_points(cells: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame:
+    """Each file has its own decimal mark, so decimal commas are read before files are mixed."""
+    columns = [Column(column) for name, column in cells.items() if name in names]
+    columns = [column for column in columns if not (column.is_numeric or column.is_dated)]
+    if evident_mark(cell for column in columns for cell in column.text[:1000]) != "comma":
+        return cells
+    for column in columns:
+        if evident_mark(column.text) != "point":
+            numbers = column.rows(parse_numbers(column.text, "comma"))
+            cells = cells.assign(
+                **{column.name: column.cells.astype(object).where(np.isnan(numbers), numbers)}
+            )
+    return cells

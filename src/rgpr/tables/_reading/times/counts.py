@@ -1,0 +1,101 @@
+"""Times in CF's notation, such as "days since 1899-12-30", in any of its calendars."""
+
+import re
+
+import numpy as np
+from jaxtyping import Float
+
+from rgpr.tables._reading.clock import duration_seconds
+from rgpr.tables._reading.times.clocks import split_stamp, time_of_day
+from rgpr.tables._reading.times.dates import DAY, parse_days
+from rgpr.tables._reading.times.zones import stated_offset
+
+Counts = Float[np.ndarray, " rows"]
+
+_MONTHS = {"month": 1, "year": 12, "yr": 12}
+_SHORT = {"hr": "h", "hrs": "h", "secs": "s", "mins": "min", "week": "W", "weeks": "W", "w": "W"}
+_FIRST_GREGORIAN_SECOND = -12219292800
+_FARTHEST = 4e11  # Seconds from the origin, beyond which no count is a date.
+
+
+def from_counts(
+    counts: Counts, units: str, calendar: str | None = None, tidy: bool = False
+) -> tuple[Counts, bool]:
+    """Seconds since 1970, and whether `units` name a zone, which puts them in UTC.
+
+    `tidy` rounds away the error of writing whole seconds as fractions of a day.
+    """
+    wrong = ValueError(f"--time-units must be like 'days since 2016-01-01', got {units!r}")
+    if units.strip() == "day as %Y%m%d.%f":
+        days, index = np.unique(np.floor(counts), return_inverse=True)
+        starts = parse_days([f"{day:.0f}" for day in days], "ymd", lambda _: units)[index]
+        return _whole_seconds(starts / 1e6 + counts % 1 * 86400), False
+    if not (found := re.fullmatch(r"\s*(.+?)\s+(?:since|after|from)\s+(.+?)\s*", units, re.I)):
+        raise wrong
+    unit = found[1].lower()
+    date, clock, zone = split_stamp(found[2])
+    offset = stated_offset(zone) if zone else 0
+    # MATLAB counts from day 0 of the year 0, and astronomers from long before.
+    if fields := re.fullmatch(r"(-?\d{1,4})(?:-(0?[1-9]|1[0-2])(?:-([0-2]?\d|3[01]))?)?\s*", date):
+        year, month, day = (int(field or 1) for field in fields.groups())
+    else:
+        start = parse_days([date], None, lambda _: f"--time-units {units!r}")[0]
+        if np.isnan(start):
+            raise wrong
+        year, month, day = np.datetime64(int(start / DAY), "D").item().timetuple()[:3]
+    if offset is None or np.isnan(within := time_of_day(clock) / 1e6):
+        raise wrong
+    first_month = (year - 1970) * 12 + month - 1
+    shift = (day - 1) * 86400 + within - offset
+
+    if months := _MONTHS.get(unit.removesuffix("s").removeprefix("calendar_")):
+        return _whole_seconds(_month_starts(first_month + counts * months) + shift), bool(zone)
+    elapsed = counts * duration_seconds("--time-units", f"1 {_SHORT.get(unit, unit)}")
+    start = _month_starts(np.array([first_month], float))[0] + shift
+    calendar = (calendar or "proleptic_gregorian").lower()
+    if calendar == "proleptic_gregorian" or (
+        calendar in ("standard", "gregorian") and start >= _FIRST_GREGORIAN_SECOND
+    ):
+        seconds = np.round(start + elapsed, 6)
+    else:
+        seconds = _by_calendar(elapsed + within, f"{year:04}-{month}-{day}", calendar) - offset
+    return _whole_seconds(seconds) if tidy or year < 1 else seconds, bool(zone)
+
+
+def _month_starts(months: Counts) -> Counts:
+    """A fraction is that part of its month."""
+    whole = np.floor(np.clip(np.nan_to_num(months), -1e6, 1e6)).astype(np.int64)
+    start, end = ((whole + i).astype("M8[M]").astype("M8[s]").astype(np.int64) for i in (0, 1))
+    return start + (months - whole) * (end - start)
+
+
+def _whole_seconds(seconds: Counts) -> Counts:
+    near = ~(np.abs(seconds - np.round(seconds)) > 0.005)
+    return np.round(seconds) if near.all() else seconds
+
+
+def _by_calendar(elapsed: Counts, origin: str, calendar: str) -> Counts:
+    """A model's date becomes the real date of the same name.
+
+    If any has none, as 30 February, each of the model's years is stretched over the real one.
+    """
+    import cftime
+
+    usable = np.abs(elapsed) < _FARTHEST
+    days, index = np.unique(np.where(usable, elapsed, 0) // 86400, return_inverse=True)
+    try:
+        dates = np.ravel(cftime.num2date(days, f"days since {origin}", calendar)).tolist()
+    except (ValueError, OverflowError) as error:
+        raise ValueError(f"--calendar {calendar} does not suit --time-units: {error}") from None
+    within = np.where(usable, elapsed % 86400, np.where(np.isnan(elapsed), np.nan, np.inf))
+    if calendar in ("standard", "gregorian", "julian"):
+        # These are real calendars, whose days are numbered alike. 2440588 is 1 January 1970.
+        return np.array([date.toordinal() - 2440588.0 for date in dates])[index] * 86400 + within
+    year, month, day, ordinal = np.array([(d.year, d.month, d.day, d.dayofyr) for d in dates]).T
+    months = (year - 1970) * 12.0 + month - 1
+    starts = _month_starts(months) + (day - 1) * 86400
+    if (starts < _month_starts(months + 1)).all():
+        return starts[index] + within
+    first, last = (_month_starts((year - 1970 + i) * 12.0)[index] for i in (0, 1))
+    length = 360 if calendar == "360_day" else 366
+    return np.round(first + (ordinal[index] - 1 + within / 86400) / length * (last - first))
