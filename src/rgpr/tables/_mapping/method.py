@@ -1,6 +1,8 @@
 """Choosing how to map a table, from where and when its readings were made."""
 
 import numpy as np
+from jaxtyping import Float
+from scipy.stats import rankdata
 
 from rgpr.tables._mapping.options import Settings, describes_one_window
 from rgpr.tables._reading.readings import Readings
@@ -8,11 +10,18 @@ from rgpr.tables._reading.readings import Readings
 MAX_STATIONS = 2500
 # Places count as stations if they give this many readings each, and report this share of times.
 _LEAST_VISITS, _LEAST_SHARE = 2.5, 0.15
+_WINDOW, _CROWDED_WINDOW = 1500, 4000  # what one window holds, usually and at most
+_MOST_FOR_A_WINDOW = 100_000
+# The trial estimates some readings from their nearest among this many before them. It skips the
+# very latest, which along a track would tell nothing of the map elsewhere.
+_LOOKBACKS, _SKIPPED = np.array([200, 500, _WINDOW, 3000, 6000, 12_000]), 64
+_TRIALS, _LEAST_TRIALS, _NEAREST = 1500, 300, 6
+_WORTH_KEEPING = 0.05  # the share of the error that older readings must remove
 
 
 def choose_method(readings: Readings, settings: Settings) -> tuple[str, str]:
-    """The method's name, and why."""
-    places, times = len(np.unique(readings.sites())), len(np.unique(readings.time))
+    """The method's name, and why. `readings` are in time order."""
+    places = len(np.unique(readings.sites()))
     if (wanted := settings.get("method", "auto")) != "auto":
         if wanted == "stations" and places > MAX_STATIONS:
             raise ValueError(
@@ -20,6 +29,50 @@ def choose_method(readings: Readings, settings: Settings) -> tuple[str, str]:
                 "use --method nearby"
             )
         return wanted, "as asked"
+    crowd = int(np.unique(readings.time, return_counts=True)[1].max())
+    crowded = "nearby", f"as one time has {crowd:,} readings, too many for one window"
     if describes_one_window(settings):
+        if crowd > _CROWDED_WINDOW and "window" not in settings:
+            return crowded
         return "window", "as its size or parameters were given"
-    return "window", f"as the readings are few, at {times} times"
+    return crowded if crowd > _WINDOW else _for_scattered(readings, settings)
+
+
+def _for_scattered(readings: Readings, settings: Settings) -> tuple[str, str]:
+    """One window is exact, so it is kept unless the opening shows that it forgets too soon."""
+    if len(readings) <= _WINDOW:
+        return "window", "as the readings are few"
+    if len(readings) > _MOST_FOR_A_WINDOW:
+        return "nearby", f"as {len(readings):,} readings would pass slowly through one window"
+    opening = readings[: settings.get("opening", len(readings) // 3)]
+    gain = max(_gain_from_older(opening.place, column) for column in opening.values.T)
+    if gain > _WORTH_KEEPING:
+        return "nearby", f"as readings too old for one window cut errors by {gain:.0%} in a trial"
+    return "window", "as older readings than it holds gained little in a trial"
+
+
+def _gain_from_older(
+    place: Float[np.ndarray, "rows 2"], values: Float[np.ndarray, "rows"]
+) -> float:
+    """The share by which looking back beyond one window lowers the error of a rough estimate."""
+    known = ~np.isnan(values)
+    # Ranks keep wild readings from deciding.
+    place, ranks = place[known], rankdata(values[known])
+    first = max(_WINDOW, len(ranks) // 2)
+    if len(ranks) - first < _LEAST_TRIALS or not np.ptp(ranks):
+        return 0.0
+    trials = np.unique(np.linspace(first, len(ranks) - 1, _TRIALS, dtype=int))
+    around = np.empty((len(_LOOKBACKS), len(trials), _NEAREST))
+    for trial, row in enumerate(trials):
+        before = np.arange(row - _SKIPPED, max(row - _LOOKBACKS[-1], 0), -1)
+        away = np.sum((place[before] - place[row]) ** 2, axis=1)
+        for i, lookback in enumerate(_LOOKBACKS - _SKIPPED):
+            nearest = np.argpartition(away[:lookback], _NEAREST)[:_NEAREST]
+            around[i, trial] = ranks[before[nearest[np.argsort(away[nearest])]]]
+
+    def error(*lookbacks: np.ndarray) -> float:
+        terms = np.column_stack([np.ones(len(trials)), *lookbacks])
+        left = ranks[trials] - terms @ np.linalg.lstsq(terms, ranks[trials], rcond=None)[0]
+        return float(np.sqrt(left @ left / (len(trials) - terms.shape[1]))) + 1e-6
+
+    return 1 - error(*around) / error(*around[_LOOKBACKS <= _WINDOW])
