@@ -1,3 +1,5 @@
+import signal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,3 +14,12 @@ def stations():
     temp = 20 + 3 * np.sin(lon / 4 + day / 5) + np.cos(lat / 3) + random.normal(0, 0.2, len(day))
     date = (np.datetime64("2024-03-01") + day).astype(str)
     return pd.DataFrame({"date": date, "lon": lon, "lat": lat, "temp": temp.round(2)})
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """An empty folder to run the command in."""
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)

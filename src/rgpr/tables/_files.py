@@ -1,102 +1,129 @@
 """A run from files to files."""
 
 import contextlib
-import dataclasses
-import os
-from collections.abc import Mapping
-from pathlib import Path
+import importlib
+from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from rgpr._support.numerics import numerics
 from rgpr.tables._keywords import select
+from rgpr.tables._mapping.description import describe_model
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.limits import check_disk
+from rgpr.tables._mapping.maps import Map
 from rgpr.tables._options import Options
 from rgpr.tables._reading.read import input_paths, read_files, read_sites
+from rgpr.tables._reading.readings import Places
 from rgpr.tables._resuming.lock import locked
 from rgpr.tables._resuming.relay import Relay
-from rgpr.tables._writing import csv, netcdf, summary
-from rgpr.tables._writing.figure import FIGURE_SUFFIXES, MAX_FRAMES, Album
-
-_FORMATS = {".nc": netcdf, ".csv": csv}
-_SUFFIXES = {"out": tuple(_FORMATS), "figure": FIGURE_SUFFIXES, "animation": (".gif",)}
-
-
-@dataclasses.dataclass(frozen=True)
-class Files:
-    """Checked at once, so that a slip in a name costs no work and overwrites no input."""
-
-    inputs: list[Path]
-    out: Path
-    at: Path | None = None
-    figure: Path | None = None
-    animation: Path | None = None
-    state: Path | None = None
-
-    def __post_init__(self) -> None:
-        taken = [path for path in (*self.inputs, self.at) if path is not None]
-        for name in ("out", "figure", "animation", "state"):
-            if (path := getattr(self, name)) is None:
-                continue
-            if name in _SUFFIXES and path.suffix.lower() not in _SUFFIXES[name]:
-                raise ValueError(f"--{name} {path} must end in {' or '.join(_SUFFIXES[name])}")
-            if any(_same_file(path, other) for other in taken):
-                raise ValueError(f"--{name} {path} would overwrite another file of this run")
-            if not path.parent.is_dir():
-                raise ValueError(f"--{name} {path}: there is no folder {path.parent}")
-            if path.is_dir() or not os.access(path.parent, os.W_OK):
-                raise ValueError(f"--{name} {path} is a folder, or in one that is read-only")
-            taken.append(path)
-
-
-def _same_file(a: Path, b: Path) -> bool:
-    return a.samefile(b) if a.exists() and b.exists() else a.resolve() == b.resolve()
+from rgpr.tables._writing import summary
+from rgpr.tables._writing.fields import estimates
+from rgpr.tables._writing.formats import csv
+from rgpr.tables._writing.geography.areas import Areas, masked
+from rgpr.tables._writing.geography.crs import Crs, describe_crs, parse_crs
+from rgpr.tables._writing.geography.extra import need_gis
+from rgpr.tables._writing.geography.polygons import read_polygons
+from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.paths import Files, name_files
+from rgpr.tables._writing.pictures.view import MAX_FRAMES, View
 
 
 def run_files(flags: Mapping[str, Any]) -> None:
     """`flags` are those of `rgpr run`, with None for one that was not given."""
-    named = {field.name: flags[field.name] for field in dataclasses.fields(Files)[1:]}
-    files = Files(input_paths(flags), **named)
-    with locked(files.state, files.out), numerics():
+    files = name_files(flags, input_paths(flags))
+    if files.format == "geotiff":
+        need_gis("A GeoTIFF", "rasterio")
+    with locked(*files.given.values()), numerics():
         _run(files, flags)
 
 
 def _run(files: Files, flags: Mapping[str, Any]) -> None:
-    verbose, writer = not flags["quiet"], _FORMATS[files.out.suffix.lower()]
+    def say(rows: summary.Rows) -> None:
+        if not flags["quiet"]:
+            print(summary.text(rows), flush=True)
 
-    def say(text: str) -> None:
-        if verbose:
-            print(text, flush=True)
-
+    writer = importlib.import_module(f"rgpr.tables._writing.formats.{files.format}")
     relay = Relay(files.state, files.out, writer.stored)
     options = relay.options(select(Options, flags))
-    table = relay.remaining(read_files({**flags, **options}, relay.columns))
-    units = relay.agreed("units", flags["units"]) or table.units
-    sites = files.at and read_sites(files.at, table.columns, options, flags["encoding"])
-    frames = MAX_FRAMES if files.animation else 1
-    job = Job(table, options, sites, units, relay.start, maps_kept=frames)
-    keep_before = relay.check(job)
-    needed = writer.BYTES_PER_NUMBER * job.layout.numbers_per_map * len(job.layout.times)
-    check_disk(files.out, needed + (0 if keep_before is None else files.out.stat().st_size))
+    whole = read_files({**flags, **options}, relay.columns)
+    table, geographic = relay.remaining(whole), whole.columns.geographic
+    units = relay.agreed("units", flags["units"], table.units)
+    crs = parse_crs(crs_text := relay.agreed("crs", flags["crs"]), geographic)
+    notes = [("Coordinates", describe_crs(crs, table.readings.place))] if crs and crs_text else []
+    areas = _areas(flags, crs, geographic)
+    sites = flags["at"] and read_sites(flags["at"], table.columns, options, flags["encoding"])
+    if sites and relay.extends and not writer.names_sites(files.out):
+        sites = _nameless(sites)
 
-    album = Album(job.layout, frames) if files.figure or files.animation else None
-    # Both files are complete before either takes its place. The state follows the maps, so if
-    # the run is killed between the two, the next one makes them again.
-    with relay.saving() as save, writer.writing(files.out, job.layout, keep_before) as output:
-        say(summary.choices(job))
-        say(summary.model(job))
-        with contextlib.closing(job.maps(verbose, relay.open_from)) as maps:
+    frames = MAX_FRAMES if files.animation else 1
+    job = Job(table, options, sites, units, relay.start, frames, areas.regions)
+    layout, keep_before = job.layout, relay.check(job)
+    needed = writer.BYTES_PER_NUMBER * layout.numbers_per_map * len(layout.times)
+    check_disk(files.out, needed + (files.out.stat().st_size if relay.extends else 0))
+    nearest = relay.nearest(layout.targets.points, whole) if areas.distance else None
+    shown = areas.shown(layout.targets.points, nearest)
+    notes += areas.notes
+
+    journal = Journal(layout, table)
+    takers: list[Callable[[Map], None]] = [journal.add, relay.add]
+    album = report = None
+    view = View(layout, crs, table.readings.place, areas.polygons)
+    if files.figure or files.animation:
+        from rgpr.tables._writing.pictures.figure import Album
+
+        takers.append((album := Album(view, journal, frames)).add)
+    if files.report:
+        from rgpr.tables._writing.report.page import Report
+
+        takers.append((report := Report(view, journal)).add)
+
+    # Each file is complete before any takes its place. The state follows the maps, so if the run
+    # is killed between the two, the next one makes them again.
+    with contextlib.ExitStack() as stack:
+        save = stack.enter_context(relay.saving())
+        kept = keep_before if relay.extends else None
+        output = stack.enter_context(writer.writing(files.out, layout, crs, kept))
+        takers.append(output.add)
+        for path, writing in (
+            (files.region_means, csv.writing_regions),
+            (files.alarms, csv.writing_alarms),
+        ):
+            if path is not None:
+                takers.append(stack.enter_context(writing(path, layout, keep_before)).add)
+        say(summary.choices(job, notes))
+        say(describe_model(job, job.start))
+        with contextlib.closing(job.maps(not flags["quiet"], relay.open_from)) as maps:
             for latest in maps:
-                output.add(latest)
-                relay.add(latest)
-                if album is not None:
-                    album.add(latest)
-        output.annotate(summary.attributes(job))
+                latest = masked(latest, shown, list(estimates(layout)))
+                for take in takers:
+                    take(latest)
+        output.annotate(summary.attributes(job, journal, notes))
         save(job)
-    say(summary.outcome(job))
-    if album is not None and files.figure is not None:
-        album.save_figure(files.figure)
-    if album is not None and files.animation is not None:
-        album.save_animation(files.animation)
-    written = (files.out, files.figure, files.animation, files.state)
-    say(f"{'Wrote':<16}" + ", ".join(str(path) for path in written if path is not None))
+    say(summary.outcome(job, journal))
+
+    circular = [scale.name == "direction" for scale in job.end.scaling.scales]
+    if album and files.figure:
+        album.save_figure(files.figure, circular)
+    if album and files.animation:
+        album.save_animation(files.animation, circular)
+    if report and files.report:
+        report.save(files.report, job, notes, circular)
+    say([("Wrote", ", ".join(map(str, files.given.values())))])
+
+
+def _areas(flags: Mapping[str, Any], crs: Crs | None, geographic: bool) -> Areas:
+    mask, regions = flags["mask"], flags["regions"]
+    return Areas(
+        geographic,
+        mask and read_polygons("--mask", mask, crs, geographic),
+        flags["mask_distance"],
+        regions and read_polygons("--regions", regions, crs, geographic, flags["region_name"]),
+    )
+
+
+def _nameless(sites: Places) -> Places:
+    """As in a result that was begun without names, which has each place once."""
+    rows = np.sort(np.unique(sites.points, axis=0, return_index=True)[1])
+    return Places(sites.points[rows], None if sites.covariates is None else sites.covariates[rows])

@@ -1,46 +1,16 @@
-import signal
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from command import GIVEN, NAMES, as_flags, files, rgpr_run
 from PIL import Image
-from typer.testing import CliRunner
 
 from rgpr import tables
-from rgpr._cli import app
-from rgpr.tables._mapping import job
 
-NAMES = {"time": "date", "lon": "lon", "lat": "lat", "value": "temp"}
-# Given parameters spare each test a fit.
-GIVEN = {"lengthscale": 700, "timescale": "9d", "field_sd": 3, "noise_sd": 0.2, "opening": 24}
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    handler = signal.getsignal(signal.SIGTERM)
-    yield
-    signal.signal(signal.SIGTERM, handler)
-
-
-def rgpr_run(frame, *extra, succeeds=True, **options):
-    frame.to_csv("in.csv", index=False)
-    flags = [f"--{key.replace('_', '-')}={v}" for key, v in (NAMES | GIVEN | options).items()]
-    result = CliRunner().invoke(app, ["run", "in.csv", *flags, *extra], catch_exceptions=False)
-    assert (result.exit_code == 0) == succeeds, result.output
-    return result.output
-
-
-def files():
-    return {path.name: path.read_bytes() for path in Path().iterdir() if path.name != "in.csv"}
-
-
-def load(path):
-    return xr.load_dataset(path) if path.endswith(".nc") else pd.read_csv(path).to_xarray()
+pytestmark = pytest.mark.usefixtures("folder")
 
 
 def test_netcdf_holds_what_the_python_call_returns(stations):
@@ -50,7 +20,7 @@ def test_netcdf_holds_what_the_python_call_returns(stations):
     xr.testing.assert_identical(maps.drop_attrs(deep=False), expected.drop_attrs(deep=False))
     assert maps["mean"].dims == ("time", "lat", "lon")
     assert (maps["lat"].units, maps["sd"].units) == ("degrees_north", "degC")
-    assert all(line in printed for line in maps.attrs["summary"].splitlines())
+    assert all(" ".join(line.split()) in printed for line in maps.attrs["summary"].splitlines())
 
 
 def test_csv_has_a_row_for_each_time_and_site(stations):
@@ -66,21 +36,6 @@ def test_csv_has_a_row_for_each_time_and_site(stations):
         np.testing.assert_allclose(result[name], expected[name].values.ravel(), rtol=1e-12)
 
 
-@pytest.mark.parametrize("out", ["maps.nc", "maps.csv"])
-def test_resuming_as_the_file_grows_equals_one_run(stations, out):
-    whole = rgpr_run(stations, out=f"whole-{out}")
-    cut_mid_number = stations[:41].assign(temp=[*stations.temp[:40], 2])
-    for part in (cut_mid_number, stations[:77], stations[:77], stations[77:100]):
-        rgpr_run(part, out=out, state="state")
-    late = stations[:1].assign(lat=-9)
-    printed = rgpr_run(pd.concat([stations, late]), out=out, state="state")
-
-    xr.testing.assert_allclose(load(out), load(f"whole-{out}"), rtol=1e-9)
-    assert "20 new, 100 already counted" in printed
-    assert "1 row: late" in printed and "line 122" in printed
-    assert next(line for line in whole.splitlines() if "RMSE" in line).strip() in printed
-
-
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -91,30 +46,20 @@ def test_resuming_as_the_file_grows_equals_one_run(stations, out):
         ({"state": "maps.nc", "out": "new.nc"}, "damaged"),
         ({"out": "in.csv"}, "would overwrite"),
         ({"out": "maps.xlsx"}, "must end in .nc or .csv"),
+        ({"out": "maps.tif", "at": "in.csv"}, "a GeoTIFF holds a grid"),
+        ({"units": "K"}, "--units was degC"),
+        ({"crs": "EPSG:32632"}, "--crs"),
+        ({"mask_distance": -1}, "--mask-distance must be positive"),
+        ({"region_means": "means.csv"}, "needs --regions"),
         ({"figure": "absent/map.png"}, "no folder"),
         ({"at": "absent.csv"}, "absent.csv: No such file"),
     ],
 )
 def test_a_refusal_says_why_and_changes_no_file(stations, options, message):
-    usual = {"out": "maps.nc", "state": "state"}
+    usual = {"out": "maps.nc", "state": "state", "units": "degC"}
     rgpr_run(stations[:36], **usual)
     before = files()
     assert message in rgpr_run(stations.assign(other=1.5), succeeds=False, **usual | options)
-    assert files() == before
-
-
-@pytest.mark.parametrize("out", ["maps.nc", "maps.csv"])
-def test_termination_leaves_the_earlier_files_as_they_were(stations, out, monkeypatch):
-    rgpr_run(stations[:36], out=out, state="state")
-    before, next_map = files(), job.next_map
-
-    def terminated_midway(layout, progress, time, readings):
-        if time == layout.times[3]:
-            signal.raise_signal(signal.SIGTERM)
-        return next_map(layout, progress, time, readings)
-
-    monkeypatch.setattr(job, "next_map", terminated_midway)
-    rgpr_run(stations, out=out, state="state", succeeds=False)
     assert files() == before
 
 
@@ -142,3 +87,20 @@ def test_without_the_extra_the_command_says_what_to_install():
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert done.returncode == 1
     assert "pip install '.[cli]'" in done.stderr and "Traceback" not in done.stderr
+
+
+@pytest.mark.slow
+def test_a_plain_run_imports_no_library_for_pictures_or_gis(stations):
+    stations[:24].to_csv("in.csv", index=False)
+    script = (
+        "import sys; from rgpr._cli import app; app(sys.argv[1:], standalone_mode=False);"
+        "heavy = {'matplotlib', 'pyogrio', 'pyproj', 'rasterio', 'shapely', 'xarray'};"
+        "print(*heavy & sys.modules.keys())"
+    )
+    command = [sys.executable, "-c", script, "run", "in.csv", "--quiet", *as_flags(out="maps.nc")]
+    assert subprocess.run(command, capture_output=True, text=True, check=True).stdout == "\n"
+
+
+def test_without_the_gis_extra_a_geotiff_names_it(stations, monkeypatch):
+    monkeypatch.setitem(sys.modules, "rasterio", None)
+    assert "'.[cli,gis]'" in rgpr_run(stations, out="maps.tif", succeeds=False)

@@ -5,6 +5,7 @@ saved from before them, and the next run makes that map again.
 """
 
 import dataclasses
+import os
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +24,7 @@ from rgpr.tables._reading.readings import Readings
 from rgpr.tables._resuming.ledger import Ledger
 
 _KIND = "state of rgpr run"
-# These say how a file is spelled, which may change without changing its readings.
+# These may change between runs without changing what the earlier readings meant.
 _CHANGEABLE = ("date_order", "decimal", "missing", "ahead", "covariate_grid")
 _CURE = "leave it as it was, or start afresh with another --state"
 
@@ -45,6 +46,7 @@ class Checkpoint:
     written: Ledger | None = None
     units: str | None = None
     crs: str | None = None
+    nearest: Float[np.ndarray, " targets"] | None = None  # the distance to any reading so far
 
     @property
     def history(self) -> tuple[float, Float[np.ndarray, " maps"]]:
@@ -98,7 +100,12 @@ _CLASSES = (Checkpoint, Clock, Columns, Grid, Ledger, Plan, Readings, *saving.CL
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:
-    packed = dataclasses.replace(checkpoint, progress=saving.pack(checkpoint.progress))
+    options = {
+        key: os.path.abspath(value) if isinstance(value, os.PathLike) else value
+        for key, value in checkpoint.options.items()
+    }
+    progress = saving.pack(checkpoint.progress)
+    packed = dataclasses.replace(checkpoint, options=options, progress=progress)
     archive.write(path, _KIND, packed, _CLASSES)
 
 

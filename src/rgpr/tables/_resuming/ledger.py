@@ -62,6 +62,7 @@ def check_pair(
     remade: Float[np.ndarray, " maps"],
     keep_before: float,
     label: Callable[[float], str],
+    noun: str = "map",
 ) -> None:
     """Refuse to extend `out`, which holds `found`, if that would lose maps or mix two runs.
 
@@ -74,21 +75,21 @@ def check_pair(
     if (kept & ~known).any():
         raise ValueError(
             f"{out} does not belong to this state, which did not make its "
-            f"{describe(found.times[kept & ~known], label)}: name the --out and --state that "
-            f"belong together, or a new --out, or {AFRESH}"
+            f"{_describe(found.times[kept & ~known], label, noun)}: name the --out and --state "
+            f"that belong together, or a new --out, or {AFRESH}"
         )
     due = written[(written.times >= found.times[0]) & (written.times < keep_before)]
     if (absent := ~found.holds(due)).any():
         raise ValueError(
-            f"{out} is behind the state, and lacks the {describe(due.times[absent], label)}: "
-            f"name the --out that has them, or a new --out, or {AFRESH}"
+            f"{out} is behind the state, and lacks the {_describe(due.times[absent], label, noun)}"
+            f": name the --out that has them, or a new --out, or {AFRESH}"
         )
     # A run that is killed between its two writes leaves the maps ahead, and can be repeated.
     if (lost := ~known & ~np.isin(found.times, remade)).any():
         raise ValueError(
-            f"{out} is ahead of the state, and would lose its {describe(found.times[lost], label)}"
-            ": put back the newer state, or run on a table that has the readings for them too, "
-            "or name a new --out"
+            f"{out} is ahead of the state, and would lose its "
+            f"{_describe(found.times[lost], label, noun)}: put back the newer state, or run on a "
+            "table that has the readings of those times too, or name a new --out"
         )
 
 
@@ -99,18 +100,19 @@ def check_afresh(
     remade: Float[np.ndarray, " maps"],
     readings: Float[np.ndarray, " rows"],
     label: Callable[[float], str],
+    noun: str = "map",
 ) -> None:
     """Refuse to replace `out` unless each of its maps is made again, or has readings of its own."""
     has_readings = np.diff(np.searchsorted(np.sort(readings), found, "right"), prepend=0) > 0
     if (lost := ~has_readings & ~np.isin(found, remade)).any():
         raise ValueError(
             f"there is no state {state}, and starting afresh would lose the "
-            f"{describe(found[lost], label)} in {out}: put the state back, or run on a table of "
-            "all the readings, or name a new --out"
+            f"{_describe(found[lost], label, noun)} in {out}: put the state back, or run on a "
+            "table of all the readings, or name a new --out"
         )
 
 
-def describe(times: Float[np.ndarray, " maps"], label: Callable[[float], str]) -> str:
+def _describe(times: Float[np.ndarray, " maps"], label: Callable[[float], str], noun: str) -> str:
     if len(times) == 1:
-        return f"map of {label(times[0])}"
-    return f"{len(times):,} maps from {label(times[0])} to {label(times[-1])}"
+        return f"{noun} of {label(times[0])}"
+    return f"{len(times):,} {noun}s from {label(times[0])} to {label(times[-1])}"

@@ -17,6 +17,8 @@ def locked(*paths: Path | None) -> Iterator[None]:
             marker = real.with_name(f".{real.name}.lock")
             try:
                 held.enter_context(filelock.FileLock(marker, timeout=0))
+                if not marker.exists():  # Its last holder removed it while we took it.
+                    raise filelock.Timeout(str(marker))
             except filelock.Timeout:
                 raise ValueError(
                     f"{path} is locked by another run: wait until that one has ended"

@@ -6,6 +6,7 @@ import dataclasses
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._resuming import checkpoint, leaps, revision
 from rgpr.tables._resuming.ledger import Ledger, check_afresh, check_pair
+from rgpr.tables._writing.geography.areas import distances
 
 Stored = Callable[[Path, Clock], Iterator[tuple[float, np.ndarray]]]
 _UNREADABLE = (OSError, LookupError, RuntimeError, ValueError, csv.Error)
@@ -35,8 +37,8 @@ class Relay:
         self.state, self.out, self._stored = state, out, stored
         self.saved = checkpoint.load(state) if state is not None and state.exists() else None
         self.open_from = math.inf
-        self._labels: dict[str, str | None] = {}
-        self._found = self._written = Ledger.of([])
+        self._handed_on: dict[str, Any] = {}
+        self._found = self._written = self._at_risk = Ledger.of([])
 
     @property
     def columns(self) -> Columns | None:
@@ -46,13 +48,19 @@ class Relay:
     def start(self) -> tuple[Plan, Progress] | None:
         return self.saved and (self.saved.plan, self.saved.progress)
 
+    @property
+    def extends(self) -> bool:
+        """Does `out` have maps to carry on from? Known after `remaining`."""
+        return len(self._found) > 0
+
     def options(self, given: Options) -> Options:
         return given if self.saved is None else self.saved.agreed_options(given)
 
-    def agreed(self, key: str, given: str | None) -> str | None:
+    def agreed(self, key: str, given: str | None, otherwise: str | None = None) -> str | None:
         """The `units` or `crs`, which one run hands to the next."""
-        self._labels[key] = given if self.saved is None else self.saved.agreed(key, given)
-        return self._labels[key]
+        agreed = given if self.saved is None else self.saved.agreed(key, given)
+        self._handed_on[key] = agreed or otherwise
+        return self._handed_on[key]
 
     def remaining(self, table: Table) -> Table:
         """The readings to map."""
@@ -81,7 +89,18 @@ class Relay:
         found = self._found.aligned(np.r_[written.times, times], label)
         check_pair(self.out, found, written, times, keep_before, label)
         self._written = written[written.times < keep_before]
-        return keep_before if len(found) else None
+        unknown = found[~written.holds(found)]
+        self._at_risk = unknown[unknown.times < job.readings.time[-1]]
+        return keep_before
+
+    def nearest(self, points: np.ndarray, table: Table) -> np.ndarray:
+        """The distance from each point to a reading of this run or of an earlier one."""
+        nearest = distances(points, table.readings.place, table.columns.geographic)
+        earlier = None if self.saved is None else self.saved.nearest
+        if earlier is not None and earlier.shape == nearest.shape:
+            nearest = np.minimum(nearest, earlier)
+        self._handed_on["nearest"] = nearest
+        return nearest
 
     def _read(self, clock: Clock) -> Ledger:
         if not self.out.exists() or not self.out.stat().st_size:
@@ -95,8 +114,14 @@ class Relay:
             ) from None
 
     def add(self, latest: Map) -> None:
-        if self.state is not None:
-            self._written += Ledger.of([(latest.time, latest.mean[:, 0])])
+        if self.state is None:
+            return
+        entry = Ledger.of([(latest.time, latest.mean[:, 0])])
+        self._written += entry
+        # Filling a gap must not pass for making a map again that had readings.
+        if self.saved is not None and not len(latest.readings):
+            old = self._at_risk[self._at_risk.times == latest.time]
+            check_pair(self.out, old, entry, np.empty(0), -math.inf, self.saved.plan.clock.label)
 
     @contextlib.contextmanager
     def saving(self) -> Iterator[Callable[[Job], None]]:
@@ -122,4 +147,4 @@ class Relay:
             names = tuple(str(name_of[each]) for each in pending.fingerprints())
         saved = checkpoint.Checkpoint(job.plan, job.options, job.settled, counted, pending, names)
         final = float(np.max(times[settled], initial=final))
-        return dataclasses.replace(saved, final=final, written=self._written, **self._labels)
+        return dataclasses.replace(saved, final=final, written=self._written, **self._handed_on)

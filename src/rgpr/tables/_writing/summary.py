@@ -1,53 +1,87 @@
 """What a run chose and how it went, in words."""
 
+import itertools
 import textwrap
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from rgpr.tables._mapping.description import describe_choices, describe_model
 from rgpr.tables._mapping.job import Job
+from rgpr.tables._writing.journal import Journal
 
-_LISTED_ALARMS = 20
+Rows = list[tuple[str, str]]
+_LISTED = 20
 
 
-def choices(job: Job) -> str:
+def choices(job: Job, more: Sequence[tuple[str, str]] = ()) -> Rows:
     tally = [] if job.saved else [("Readings", f"{len(job.readings):,}")]
-    return _table(*job.table.notes, *tally, *describe_choices(job))
+    return [*job.table.notes, *tally, *describe_choices(job), *more]
 
 
-def model(job: Job) -> str:
-    return _table(*describe_model(job, job.start))
-
-
-def outcome(job: Job) -> str:
-    progress, rows = job.end, []
-    score = progress.score
+def outcome(job: Job, journal: Journal | None) -> Rows:
+    score, rows = job.end.score, []
     for i, name in enumerate(job.plan.columns.values):
-        text = (
-            f"RMSE {score.rmse[i]:.4g} (the window's mean: {score.baseline_rmse[i]:.4g}), "
-            f"95% coverage {score.coverage[i]:.3f}, {score.count[i]:,.0f} forecasts"
+        words = (
+            f"RMSE {score.rmse[i]:.4g} (the mean of earlier readings: "
+            f"{score.baseline_rmse[i]:.4g}), 95% coverage {score.coverage[i]:.3f}, "
+            f"{score.count[i]:,.0f} forecasts"
         )
-        rows.append(("One step ahead", f"{name}: {text if score.count[i] else 'no forecasts'}"))
+        rows.append(("One step ahead", f"{name}: {words if score.count[i] else 'no forecasts'}"))
     if job.options.get("policy") != "fixed":
-        labels = [job.plan.clock.label(time) for time in progress.alarms[-_LISTED_ALARMS:]]
-        which = f", the last {len(labels)}" * (len(labels) < len(progress.alarms))
-        alarms = f"{len(progress.alarms):,}{which}: {', '.join(labels)}" if labels else "none"
-        rows += [("Alarms", alarms), ("Outliers", f"{progress.outliers:,} set aside")]
-    rows += [("Skipped", note) for note in job.table.skipped or ["no rows"]]
-    return _table(*rows)
+        rows += [("Alarms", _alarms(job, journal)), ("Outliers", f"{job.end.outliers:,} set aside")]
+    if journal is not None:
+        rows += _suspects(journal)
+    return rows + [("Skipped", note) for note in job.table.skipped or ["no rows"]]
 
 
-def attributes(job: Job) -> dict[str, str | np.ndarray]:
+def _alarms(job: Job, journal: Journal | None) -> str:
+    """Those of earlier runs are remembered without their places."""
+    times, entries = job.end.alarms[-_LISTED:], []
+
+    def where(time: float) -> str:
+        if journal is None or not (own := [each for each in journal.alarms if each.time == time]):
+            return ""
+        widest = journal.describe_alarm(max(own, key=lambda alarm: alarm.reach))
+        return f" ({widest}{f', and {len(own) - 1} more' * (len(own) > 1)})"
+
+    for place, alike in itertools.groupby(times, where):
+        entries.append(", ".join(map(job.plan.clock.label, alike)) + place)
+    which = f", the last {len(times)}" * (len(times) < len(job.end.alarms))
+    return f"{len(job.end.alarms):,}{which}: {'; '.join(entries)}" if times else "none"
+
+
+def _suspects(journal: Journal) -> Rows:
+    label, rows = journal.layout.plan.clock.label, []
+    for place, times in sorted(journal.suspects.items(), key=lambda item: -len(item[1])):
+        when = f"the map of {label(times[0])}"
+        if len(times) > 1:
+            when = f"{len(times):,} maps, from {label(times[0])} to {label(times[-1])}"
+        rows.append(("Suspect", f"{journal.describe_station(place)}: kept out of {when}"))
+    more = [("Suspect", f"{len(rows) - _LISTED:,} more stations")] * (len(rows) > _LISTED)
+    return rows[:_LISTED] + more
+
+
+def attributes(
+    job: Job, journal: Journal | None = None, more: Sequence[tuple[str, str]] = ()
+) -> dict[str, str | np.ndarray]:
     """The summary, and its scores as numbers with one for each value column."""
     score = job.end.score
     return {
-        "summary": "\n".join(part(job) for part in (choices, model, outcome)),
+        "summary": text(
+            [*choices(job, more), *describe_model(job, job.end), *outcome(job, journal)]
+        ),
         "forecast_rmse": score.rmse,
         "forecast_coverage": score.coverage,
         "window_mean_rmse": score.baseline_rmse,
     }
 
 
-def _table(*rows: tuple[str, str]) -> str:
+def text(rows: Iterable[tuple[str, str]]) -> str:
     wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * 16, break_on_hyphens=False)
-    return "\n".join(wrapper.fill(f"{label:<16}{text}") for label, text in rows)
+    return "\n".join(wrapper.fill(f"{label:<15} {_printable(words)}") for label, words in rows)
+
+
+def _printable(words: str) -> str:
+    """A name must not steer the terminal."""
+    return "".join(each if each.isprintable() else " " for each in words)

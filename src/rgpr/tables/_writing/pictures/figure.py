@@ -1,7 +1,6 @@
 """Pictures of a run: the mean with the readings, its uncertainty, and errors and alarms in time."""
 
 import dataclasses
-import math
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -14,53 +13,60 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from rgpr._support.archive import replacing
-from rgpr.tables._mapping.maps import Layout, Map
+from rgpr.tables._mapping.maps import Map
 from rgpr.tables._mapping.targets import Grid
-from rgpr.tables._reading.readings import wrap_longitudes
+from rgpr.tables._writing.journal import Journal, alarms_of
+from rgpr.tables._writing.pictures.view import View
 
-FIGURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg")
-MAX_FRAMES = 48
 # Column names and units are the user's text, so a dollar sign must not start a formula.
 _STYLE = {"text.parse_math": False, "date.converter": "concise", "font.size": 9}
+_LINES = {
+    "shores": {"color": "0.1", "linewidth": 0.7},
+    "borders": {"color": "0.2", "linewidth": 0.5},
+    "states": {"color": "0.3", "linewidth": 0.3},
+    "regions": {"color": "black", "linewidth": 1.0, "linestyle": "--"},
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class _Scales:
     mean: Normalize
     sd: Normalize
+    colours: str
 
 
 class Album:
-    """Keeps every error and alarm, but only `frames` evenly spaced maps that end with the last."""
+    """Keeps `frames` evenly spaced maps that end with the last.
 
-    def __init__(self, layout: Layout, frames: int):
-        self.layout = layout
-        picks = np.linspace(len(layout.times) - 1, 0, frames).round().astype(int)
-        self.wanted = set(layout.times[picks])
+    `circular` says of each value column whether it is a direction.
+    """
+
+    def __init__(self, view: View, journal: Journal, frames: int):
+        self.view, self.journal, self.layout = view, journal, view.layout
+        picks = np.linspace(len(self.layout.times) - 1, 0, frames).round().astype(int)
+        self.wanted = set(self.layout.times[picks])
         self.maps: list[Map] = []
-        self.errors: list[np.ndarray] = []
-        self.alarms: list[bool] = []
-        x, y = self._on_map(layout.targets.points).T
-        middle = math.radians((y.min() + y.max()) / 2) if layout.plan.columns.geographic else 0
-        self._aspect = 1 / max(math.cos(middle), 0.2)
-        shape = self._aspect * np.ptp(y) / np.ptp(x) if np.ptp(x) else 1
+        west, east, south, north = view.box
+        shape = view.aspect * (north - south) / (east - west)
         self._row_height = 0.6 + float(np.clip(4.2 * shape, 1, 4))
 
     def add(self, latest: Map) -> None:
-        self.errors.append(latest.forecast_rmse)
-        self.alarms.append(latest.alarm)
         if latest.time in self.wanted:
             self.maps.append(latest)
 
-    def save_figure(self, path: Path) -> None:
+    def save_figure(self, path: Path, circular: Sequence[bool]) -> None:
         with matplotlib.rc_context(_STYLE), replacing(path) as scratch:  # pyright: ignore
             figure = self._blank()
-            self._draw(figure, self.maps[-1], self._scales(self.maps[-1:]))
+            self._draw(figure, self.maps[-1], self._scales(self.maps[-1:], circular))
             figure.savefig(scratch, dpi=130)
 
-    def save_animation(self, path: Path) -> None:
+    def save_animation(self, path: Path, circular: Sequence[bool]) -> None:
         with matplotlib.rc_context(_STYLE), replacing(path) as scratch:  # pyright: ignore
-            figure, scales, writer = self._blank(), self._scales(self.maps), PillowWriter(fps=4)
+            figure, scales, writer = (
+                self._blank(),
+                self._scales(self.maps, circular),
+                PillowWriter(fps=4),
+            )
             with writer.saving(figure, scratch, dpi=80):
                 for shown in self.maps:
                     figure.clear()
@@ -71,7 +77,7 @@ class Album:
         outputs = len(self.layout.plan.columns.values)
         return Figure(figsize=(11, 2.4 + self._row_height * outputs), layout="constrained")
 
-    def _scales(self, maps: Sequence[Map]) -> list[_Scales]:
+    def _scales(self, maps: Sequence[Map], circular: Sequence[bool]) -> list[_Scales]:
         def spanning(arrays: list[np.ndarray]) -> Normalize:
             values = np.concatenate(arrays)
             values = values[np.isfinite(values)]
@@ -79,12 +85,15 @@ class Album:
 
         return [
             _Scales(
-                spanning(
+                Normalize(0, 360)
+                if is_direction
+                else spanning(
                     [part[:, i] for each in maps for part in (each.mean, each.readings.values)]
                 ),
                 spanning([each.sd[:, i] for each in maps]),
+                "twilight" if is_direction else "viridis",
             )
-            for i in range(len(self.layout.plan.columns.values))
+            for i, is_direction in enumerate(circular)
         ]
 
     def _draw(self, figure: Figure, shown: Map, scales: list[_Scales]) -> None:
@@ -95,11 +104,11 @@ class Album:
         )
         heights = [self._row_height] * len(scales) + [1.5]
         cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
-        x, y = self._on_map(shown.readings.place).T
-        area = float(np.clip(3000 / len(x), 3, 24))
+        x, y = self.view.on_map(shown.readings.place).T
+        area = float(np.clip(3000 / max(len(x), 1), 3, 24))
         for i, (name, scale) in enumerate(zip(plan.columns.values, scales, strict=True)):
             left, right = figure.add_subplot(cells[i, 0]), figure.add_subplot(cells[i, 1])
-            colours = {"cmap": "viridis", "norm": scale.mean}
+            colours = {"cmap": scale.colours, "norm": scale.mean}
             self._field(left, shown.mean[:, i], ScalarMappable(**colours), units)
             self._field(right, shown.sd[:, i], ScalarMappable(scale.sd, "magma_r"), units)
             values = shown.readings.values[:, i]
@@ -108,15 +117,17 @@ class Album:
             left.scatter(x[present], y[present], 1.8 * area, "white", linewidths=0, snap=False)
             left.scatter(x, y, area, values, linewidths=0, **colours)
             right.scatter(x[present], y[present], area / 3, "tab:cyan", linewidths=0)
-            left.set_title(f"{name}: mean, with the latest readings")
+            self._warnings(left, shown)
+            left.set_title(f"{name}: mean" + ", with the latest readings" * bool(len(x)))
             right.set_title(f"{name}: standard deviation")
         self._timeline(figure.add_subplot(cells[-1, :]), shown.time)
 
-    def _on_map(self, place: np.ndarray) -> np.ndarray:
-        plan, targets = self.layout.plan, self.layout.targets
-        if plan.columns.geographic and isinstance(targets, Grid):
-            return wrap_longitudes(place, (targets.xs[0] + targets.xs[-1]) / 2 - 180)
-        return plan.unwrap(place)
+    def _warnings(self, axes: Axes, shown: Map) -> None:
+        """A ring for each alarm, and a cross on each station that is kept out."""
+        for alarm in alarms_of(shown):
+            axes.plot(*self.view.ring(alarm).T, color="tab:red", linewidth=1.5)
+        suspects = self.view.on_map(np.reshape(shown.suspects, (-1, 2)))
+        axes.scatter(*suspects.T, 50, "tab:red", marker="x")
 
     def _field(
         self, axes: Axes, values: np.ndarray, key: ScalarMappable, units: str | None
@@ -124,24 +135,25 @@ class Album:
         columns, targets = self.layout.plan.columns, self.layout.targets
         colours = {"cmap": key.cmap, "norm": key.norm}
         if isinstance(targets, Grid):
-            half = targets.spacing / 2
-            xs, ys = targets.xs, targets.ys
-            extent = (xs[0] - half, xs[-1] + half, ys[0] - half, ys[-1] + half)
-            axes.imshow(values.reshape(targets.shape), origin="lower", extent=extent, **colours)
-            axes.autoscale(False)
+            pixels = values.reshape(targets.shape)
+            axes.imshow(pixels, origin="lower", extent=self.view.box, **colours)
         else:
-            x, y = self._on_map(targets.points).T
+            x, y = self.view.on_map(targets.points).T
             axes.scatter(x, y, 60, values, marker="s", **colours)
-        axes.set(aspect=self._aspect, xlabel=columns.place[0], ylabel=columns.place[1])
+        for kind, lines in self.view.outlines.items():
+            axes.plot(*lines.T, **_LINES[kind], zorder=0.5)
+        axes.set(xlim=self.view.box[:2], ylim=self.view.box[2:], facecolor="0.95")
+        axes.set(aspect=self.view.aspect, xlabel=columns.place[0], ylabel=columns.place[1])
         axes.figure.colorbar(key, axes.inset_axes((1.03, 0, 0.035, 1)), label=units or "")
 
     def _timeline(self, axes: Axes, now: float) -> None:
         plan = self.layout.plan
         times = plan.clock.values(self.layout.times)
-        lines = axes.plot(times, np.array(self.errors), ".-", linewidth=0.8, markersize=2)
+        lines = axes.plot(times, np.array(self.journal.errors), ".-", linewidth=0.8, markersize=2)
+        alarmed = np.isin(self.layout.times, [alarm.time for alarm in self.journal.alarms])
         labels = list(plan.columns.values)
         full_height = {"ymin": 0, "ymax": 1, "transform": axes.get_xaxis_transform()}
-        alarms = axes.vlines(times[self.alarms], colors="tab:red", alpha=0.4, **full_height)
+        alarms = axes.vlines(times[alarmed], colors="tab:red", alpha=0.4, **full_height)
         shown = axes.vlines(times[self.layout.times == now], colors="black", **full_height)
         axes.legend(
             [*lines, alarms, shown],

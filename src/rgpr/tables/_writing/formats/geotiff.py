@@ -1,0 +1,115 @@
+"""Writing maps to one GeoTIFF: a band for each time and estimate."""
+
+import contextlib
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+from rasterio.errors import NotGeoreferencedWarning
+from rasterio.transform import Affine
+
+from rgpr._support.archive import replacing
+from rgpr.tables._mapping.maps import Layout, Map, Output, prefixes
+from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._reading.clock import Clock
+from rgpr.tables._writing.fields import estimates
+from rgpr.tables._writing.geography.crs import Crs
+
+BYTES_PER_NUMBER = 4
+MAX_BANDS = 65_535
+_PROFILE = {
+    "driver": "GTiff",
+    "dtype": "float32",
+    "nodata": np.nan,
+    "interleave": "band",
+    "photometric": "minisblack",
+    "compress": "deflate",
+    "predictor": 3,
+    "bigtiff": "if_safer",
+}
+_CACHE_BYTES = 32 << 20
+
+
+@contextlib.contextmanager
+def writing(
+    path: Path, layout: Layout, crs: Crs | None, keep_before: float | None
+) -> Iterator[Output]:
+    """The maps in `path` from before `keep_before` are kept."""
+    grid, clock = layout.targets, layout.plan.clock
+    assert isinstance(grid, Grid)
+    bands = {
+        prefix + field: (field, i)
+        for i, prefix in enumerate(prefixes(layout.plan.columns.values))
+        for field in estimates(layout)
+    }
+    place = {"height": len(grid.ys), "width": len(grid.xs), "transform": _transform(grid, crs)}
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
+        scratch = stack.enter_context(replacing(path))
+        old = None if keep_before is None else stack.enter_context(_open(path))
+        kept = 0
+        if old is not None and keep_before is not None:
+            _check_alike(path, old, list(bands), place)
+            before = clock.parse(clock.label(keep_before))
+            kept = sum(clock.parse(old.tags(band)["time"]) < before for band in old.indexes)
+        count = kept + len(bands) * len(layout.times)
+        if count > MAX_BANDS:
+            raise ValueError(
+                f"{path} would have {count:,} bands, and a GeoTIFF holds {MAX_BANDS:,}: "
+                "raise --every, or write .nc"
+            )
+        file = _open(scratch, "w", count=count, crs=crs and crs.wkt, **place, **_PROFILE)
+        stack.enter_context(file)
+        file.units = [layout.units or ""] * count
+        numbers = iter(file.indexes)
+
+        def write(pixels: np.ndarray, variable: str, time: str) -> None:
+            band = next(numbers)
+            file.write(pixels, band)
+            file.set_band_description(band, f"{variable} {time}")
+            file.update_tags(band, variable=variable, time=time)
+
+        if old is not None:
+            for band in range(1, kept + 1):
+                write(old.read(band), old.tags(band)["variable"], old.tags(band)["time"])
+            old.close()
+
+        def add(latest: Map) -> None:
+            for name, (field, i) in bands.items():
+                pixels = getattr(latest, field)[:, i].reshape(grid.shape)[::-1]
+                write(pixels.astype(np.float32), name, clock.label(latest.time))
+
+        yield Output(add, lambda attributes: file.update_tags(summary=attributes["summary"]))
+    # A GIS keeps the statistics of the old bands here, and would colour the new ones by them.
+    path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
+
+
+def _open(path: Path, mode: str = "r", **profile: Any) -> Any:
+    with warnings.catch_warnings(action="ignore", category=NotGeoreferencedWarning):
+        return rasterio.open(path.absolute(), mode, **profile)
+
+
+def _transform(grid: Grid, crs: Crs | None) -> Affine:
+    """Nodes are the centres of pixels, and north is up."""
+    step, middle = grid.spacing, len(grid.ys) // 2  # An outer row may be pulled in to a pole.
+    north = grid.ys[middle] + step * (len(grid.ys) - middle - 0.5)
+    numbers = np.array([step, 0, grid.xs[0] - step / 2, 0, -step, north])
+    return Affine(*(numbers * (crs.scale if crs else 1)))
+
+
+def _check_alike(path: Path, old: Any, bands: list[str], place: dict[str, Any]) -> None:
+    names = list(dict.fromkeys(old.tags(band)["variable"] for band in old.indexes))
+    if names != bands or old.shape != (place["height"], place["width"]):
+        raise ValueError(f"{path} has other variables or places than this run: change --out")
+
+
+def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and the means of its first value column."""
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _open(path) as file:
+        first = file.tags(1)["variable"]
+        for band in file.indexes:
+            if (tags := file.tags(band))["variable"] == first:
+                yield clock.parse(tags["time"]), file.read(band)[::-1]

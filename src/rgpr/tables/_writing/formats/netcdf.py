@@ -1,0 +1,122 @@
+"""Writing maps to NetCDF, a few megabytes at a time."""
+
+import contextlib
+import io
+from collections.abc import Iterator
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+from rgpr._support.archive import replacing
+from rgpr.tables._mapping.maps import Layout, Map, Output
+from rgpr.tables._reading.clock import Clock
+from rgpr.tables._writing.formats import cf
+from rgpr.tables._writing.formats.csv import alarm_header, alarm_lines, copy_earlier
+from rgpr.tables._writing.geography.crs import Crs
+
+BYTES_PER_NUMBER = 8
+# The library's default cache would keep tens of megabytes of finished maps for each variable.
+_CACHE_BYTES = 1 << 20
+# A call to the library costs more than a small map's numbers, so maps are written in blocks.
+_BLOCK_NUMBERS, _BLOCK_MAPS = 1 << 20, 1000
+
+
+@contextlib.contextmanager
+def writing(
+    path: Path, layout: Layout, crs: Crs | None, keep_before: float | None
+) -> Iterator[Output]:
+    """The maps in `path` from before `keep_before` are kept."""
+    block = int(np.clip(_BLOCK_NUMBERS // layout.numbers_per_map, 1, _BLOCK_MAPS))
+    waiting: list[Map] = []
+    alarms = io.StringIO()
+    alarms.write(alarm_header(layout))
+    with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
+        _define(file, layout, crs)
+        if keep_before is not None:
+            with netCDF4.Dataset(path) as old:
+                _check_alike(path, old, file)
+                _copy_earlier(old, file, keep_before, block)
+                if "alarms" in old.ncattrs():
+                    copy_earlier(path, io.StringIO(old.alarms), alarms, layout, keep_before)
+
+        def flush() -> None:
+            rows = slice(len(file["time"]), len(file["time"]) + len(waiting))
+            file["time"][rows] = [each.time for each in waiting]
+            for name, variable in cf.variables(layout, crs, waiting).items():
+                file[name][rows] = variable.values
+            waiting.clear()
+
+        def add(latest: Map) -> None:
+            if len(waiting) == block:
+                flush()
+            waiting.append(latest)
+            alarms.write(alarm_lines(layout, latest))
+
+        yield Output(add, file.setncatts)
+        flush()
+        file.alarms = alarms.getvalue()
+
+
+def _define(file: netCDF4.Dataset, layout: Layout, crs: Crs | None) -> None:
+    file.setncatts(cf.attributes(layout))
+    coordinates = cf.coordinates(layout, crs, [])
+    labels = {name: set(each.dims) for name, each in coordinates.items() if name not in each.dims}
+    for name, (dims, values, attrs) in (coordinates | cf.variables(layout, crs, [])).items():
+        for dim, size in zip(dims, values.shape, strict=True):
+            if dim not in file.dimensions:
+                file.createDimension(dim, None if dim == "time" else size)
+        is_data = name not in coordinates
+        fill = np.nan if is_data and values.dtype == float else None
+        kind = str if values.dtype == object else values.dtype
+        variable = file.createVariable(name, kind, dims, fill_value=fill)
+        variable.setncatts(attrs)
+        variable.set_var_chunk_cache(size=_CACHE_BYTES)
+        if is_data and (own := [key for key, on in labels.items() if on and on <= set(dims)]):
+            variable.coordinates = " ".join(own)
+        if "time" not in dims:
+            variable[...] = values
+    if crs is not None:
+        file.coordinates = "crs"  # For xarray, which would otherwise list it among the results.
+    file.set_auto_mask(False)
+
+
+def _check_alike(path: Path, old: netCDF4.Dataset, new: netCDF4.Dataset) -> None:
+    """The new file may have more variables than the old, which are blank in the earlier maps."""
+    for name, was in old.variables.items():
+        if name not in new.variables or not (
+            "time" in was.dimensions or np.array_equal(was[...], new[name][...])
+        ):
+            raise ValueError(
+                f"{path} has other variables or places than this run ({name}): "
+                "give --at and --regions as before, or change --out"
+            )
+        if (units := getattr(was, "units", None)) != getattr(new[name], "units", units) and units:
+            raise ValueError(f"{path} has {name} in {units}: keep --units, or change --out")
+
+
+def _copy_earlier(old: netCDF4.Dataset, new: netCDF4.Dataset, before: float, block: int) -> None:
+    old.set_auto_mask(False)
+    count = int(np.searchsorted(old["time"][:], before))
+    for name, was in old.variables.items():
+        if "units" in was.ncattrs():  # States of the first release did not remember them.
+            new[name].units = was.units
+        if "time" in was.dimensions:
+            was.set_var_chunk_cache(size=_CACHE_BYTES)
+            for first in range(0, count, block):
+                rows = slice(first, min(first + block, count))
+                new[name][rows] = was[rows]
+
+
+def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and the means of its first value column."""
+    with netCDF4.Dataset(path) as file:
+        file.set_auto_mask(False)
+        means = next(each for name, each in file.variables.items() if name.endswith("mean"))
+        for row, time in enumerate(file["time"][:]):
+            yield float(time), means[row]
+
+
+def names_sites(path: Path) -> bool:
+    with netCDF4.Dataset(path) as file:
+        return "site_name" in file.variables

@@ -1,0 +1,1 @@
+"""Where on Earth the maps lie: reference systems, polygons and coastlines."""

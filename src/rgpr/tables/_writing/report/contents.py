@@ -1,0 +1,133 @@
+"""A run's maps and readings, packed to a size that does not grow with the run."""
+
+import base64
+import math
+import zlib
+from typing import Any
+
+import numpy as np
+
+from rgpr.tables._mapping.maps import Layout, Map
+from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._reading.readings import Readings
+from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.pictures.view import View
+
+# Before Base64, which adds a third.
+_FIELD_BYTES, _READING_BYTES = 8_000_000, 4_000_000
+_MOST_TARGETS, _FEWEST_TARGETS, _MOST_MAPS, _MOST_READINGS = 250_000, 2_000, 5_000, 600_000
+_BLANK = 255
+_LONGEST_NAME = 80
+
+
+def packed(data: Any, dtype: str = "<f4") -> str:
+    with np.errstate(over="ignore"):
+        raw = data if isinstance(data, bytes) else np.asarray(data).astype(dtype).tobytes()
+    return base64.b64encode(zlib.compress(raw)).decode()
+
+
+class Fields:
+    """Each estimate as a byte within its map's own range.
+
+    A long run of large maps is thinned: first its targets, and then its times.
+    """
+
+    def __init__(self, layout: Layout):
+        self.layout, targets = layout, layout.targets
+        self.layers = [
+            "mean",
+            "sd",
+            *(("lower", "upper") if layout.has_interval else ["sd_reading"]),
+        ]
+        each = _FIELD_BYTES // (len(self.layers) * len(layout.plan.columns.values))
+        room = np.clip(each // len(layout.times), _FEWEST_TARGETS, _MOST_TARGETS)
+        index, self.stride = np.arange(math.prod(targets.shape)).reshape(targets.shape), 1
+        while (kept := index[(slice(None, None, self.stride),) * index.ndim]).size > room:
+            self.stride += 1
+        self.shape, self.targets = kept.shape, kept.ravel()
+        count = int(np.clip(each // kept.size, 1, min(len(layout.times), _MOST_MAPS)))
+        self.maps = np.unique(np.linspace(len(layout.times) - 1, 0, count).round().astype(int))
+        self._wanted = set(layout.times[self.maps])
+        self._codes: list[np.ndarray] = []
+        self._ranges: list[np.ndarray] = []
+        self._regions: list[np.ndarray] = []
+
+    def add(self, latest: Map) -> None:
+        if latest.time not in self._wanted:
+            return
+        values = np.stack([getattr(latest, name)[self.targets].T for name in self.layers], axis=1)
+        values = np.where(np.isfinite(values), values, np.nan)
+        low, high = (f.reduce(values, axis=-1, keepdims=True) for f in (np.fmin, np.fmax))
+        shares = (values - low) / np.where(high > low, high - low, 1)
+        self._codes.append(np.nan_to_num((_BLANK - 1) * shares, nan=_BLANK).round().astype("u1"))
+        self._ranges.append(np.concatenate([low, high], axis=-1))
+        if self.layout.regions:
+            self._regions.append(np.stack([latest.region_mean, latest.region_sd], -1))  # pyright: ignore
+
+    def contents(self, view: View) -> dict[str, Any]:
+        """`codes` are by map, value column, layer and target."""
+        targets, names = self.layout.targets, None
+        grid = None
+        if isinstance(targets, Grid):
+            grid = {"rows": self.shape[0], "columns": self.shape[1]}
+            grid["step"] = self.stride * targets.spacing
+        elif targets.names is not None:
+            names = [str(name)[:_LONGEST_NAME] for name in targets.names[self.targets]]
+        points = targets.points[self.targets]
+        # The means of so many regions would crowd out the maps.
+        regions = _FIELD_BYTES // (80 * len(self.maps) * len(self.layout.plan.columns.values))
+        return {
+            "layers": self.layers,
+            "grid": grid,
+            "names": names,
+            "points": packed(points if grid else view.on_map(points), "<f8"),
+            "codes": packed(self._codes, "u1"),
+            "ranges": packed(self._ranges, "<f8"),
+            "regions": [region.name[:_LONGEST_NAME] for region in self.layout.regions[:regions]],
+            "regionMeans": packed([each[:regions] for each in self._regions]),
+        }
+
+    def note(self) -> str | None:
+        parts = [f"one place in {self.stride} along each axis"] * (self.stride > 1)
+        if len(self.maps) < len(self.layout.times):
+            parts.append(f"{len(self.maps):,} of the {len(self.layout.times):,} maps")
+        return " and ".join(parts) or None
+
+
+def reading_contents(
+    view: View, journal: Journal, map_times: np.ndarray
+) -> tuple[dict[str, Any], str | None]:
+    """The readings by time, and a note if only some fit. Stations are left out whole."""
+    table, plan = journal.table, view.layout.plan
+    order = np.argsort(table.readings.time, kind="stable")
+    readings, names = table.readings[order], None if table.names is None else table.names[order]
+    draw = readings.sites() / 2.0**64
+    if len(np.unique(draw)) < 100:
+        draw = readings.fingerprints() / 2.0**64
+    share = min(1, _MOST_READINGS / len(readings))
+    while True:
+        keep = draw <= share
+        found = _readings(view, readings[keep], None if names is None else names[keep])
+        size = 3 / 4 * sum(map(len, found.values()))
+        if size <= _READING_BYTES:
+            break
+        share *= 0.9 * _READING_BYTES / size
+    ends = np.searchsorted(plan.map_times(readings[keep]), map_times, "right")
+    note = None if keep.all() else f"{keep.sum():,} of the {len(keep):,} readings"
+    return found | {"ends": ends.tolist()}, note
+
+
+def _readings(view: View, readings: Readings, names: np.ndarray | None) -> dict[str, str]:
+    _, first, place = np.unique(readings.sites(), return_index=True, return_inverse=True)
+    labels, station = np.array([""]), np.zeros(len(readings))
+    if names is not None:
+        labels, station = np.unique(names.astype(f"U{_LONGEST_NAME}"), return_inverse=True)
+    text = "\0".join(label.replace("\0", " ") for label in labels.tolist())
+    return {
+        "places": packed(view.on_map(readings.place[first]), "<f8"),
+        "names": packed(text.encode(errors="replace")),
+        "place": packed(place, "<u4"),
+        "station": packed(station, "<u4"),
+        "time": packed(readings.time, "<f8"),
+        "values": packed(readings.values),
+    }

@@ -1,0 +1,121 @@
+"""Putting the report together. Users' text is only ever data, which the page shows as text."""
+
+import base64
+import hashlib
+import importlib.metadata
+import importlib.resources
+import json
+import string
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from rgpr._support.archive import replacing
+from rgpr.tables._mapping.description import describe_model
+from rgpr.tables._mapping.job import Job
+from rgpr.tables._mapping.maps import Map
+from rgpr.tables._writing import summary
+from rgpr.tables._writing.geography.coastlines import CREDIT
+from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.pictures.view import View
+from rgpr.tables._writing.report.contents import Fields, packed, reading_contents
+
+_SCRIPTS = ("data.js", "maps.js", "charts.js", "page.js")
+_PALETTES = {"mean": "viridis", "sd": "magma_r", "direction": "twilight"}
+_MOST_ALARMS, _MOST_SUSPECTS, _MOST_LINE_POINTS = 1000, 500, 40_000
+
+
+class Report:
+    def __init__(self, view: View, journal: Journal):
+        self.view, self.journal, self._fields = view, journal, Fields(view.layout)
+
+    def add(self, latest: Map) -> None:
+        self._fields.add(latest)
+
+    def save(self, path: Path, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> None:
+        folder = importlib.resources.files(__package__)
+        script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
+        data = json.dumps(self._contents(job, notes, circular), allow_nan=False)
+        page = string.Template((folder / "page.html").read_text("utf-8")).substitute(
+            style=(folder / "page.css").read_text("utf-8"),
+            script=script,
+            script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            data=data.replace("<", "\\u003c"),
+        )
+        with replacing(path) as scratch:
+            scratch.write_bytes(page.encode())
+
+    def _contents(self, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> dict[str, Any]:
+        view, plan, score = self.view, job.plan, job.end.score
+        times = job.layout.times[self._fields.maps]
+        readings, fewer = reading_contents(view, self.journal, times)
+        remarks = []
+        if shown := " and ".join(filter(None, (self._fields.note(), fewer))):
+            remarks.append(f"To stay small, this page shows {shown}. The result file has all.")
+        if job.saved:
+            remarks.append("This run resumed an earlier one, and shows only the maps it made.")
+        has_shores = any(len(view.outlines.get(kind, ())) for kind in ("shores", "borders"))
+        scores = np.column_stack([score.rmse, score.baseline_rmse, score.coverage, score.count])
+        return {
+            "values": plan.columns.values,
+            "circular": list(circular),
+            "units": job.layout.units,
+            "geographic": plan.columns.geographic,
+            "dated": plan.clock.dated,
+            "times": times.tolist(),
+            "labels": [plan.clock.label(time) for time in times],
+            "box": view.box,
+            "aspect": view.aspect,
+            "fields": self._fields.contents(view),
+            "readings": readings,
+            "readingCount": len(job.readings),
+            "mapCount": len(job.layout.times),
+            "outlines": {kind: packed(_thinned(each)) for kind, each in view.outlines.items()},
+            "errors": packed(np.array(self.journal.errors)[self._fields.maps]),
+            "scores": np.where(np.isfinite(scores), scores, None).tolist(),  # pyright: ignore
+            "monitored": job.options.get("policy") != "fixed",
+            **self._warnings(times),
+            "skipped": job.table.skipped,
+            "choices": [*summary.choices(job, notes), *describe_model(job, job.end)],
+            "remarks": remarks,
+            "palettes": {
+                role: matplotlib.colormaps[name](np.linspace(0, 1, 256), bytes=True).tolist()
+                for role, name in _PALETTES.items()
+            },
+            "footer": f"Made by rgpr {importlib.metadata.version('rgpr')}."
+            + f" {CREDIT}." * has_shores,
+        }
+
+    def _warnings(self, times: np.ndarray) -> dict[str, Any]:
+        view, journal, label = self.view, self.journal, self.view.layout.plan.clock.label
+        alarms = [
+            {
+                "map": int(np.searchsorted(times, alarm.time)),
+                "when": label(alarm.time),
+                "where": journal.describe_alarm(alarm),
+                "ring": packed(view.ring(alarm)),
+            }
+            for alarm in journal.alarms[-_MOST_ALARMS:]
+        ]
+        longest = sorted(journal.suspects.items(), key=lambda item: -len(item[1]))
+        suspects = [
+            {
+                "name": journal.describe_station(place)[:200],
+                "place": view.on_map(np.array([place]))[0].tolist(),
+                "when": " to ".join(dict.fromkeys(map(label, (when[0], when[-1])))),
+                "count": len(when),
+                "maps": packed(np.isin(np.arange(len(times)), np.searchsorted(times, when)), "u1"),
+            }
+            for place, when in longest[:_MOST_SUSPECTS]
+        ]
+        counts = {"alarmCount": len(journal.alarms), "suspectCount": len(journal.suspects)}
+        return {"alarms": alarms, "suspects": suspects, **counts}
+
+
+def _thinned(lines: np.ndarray) -> np.ndarray:
+    keep = np.arange(len(lines)) % (len(lines) // _MOST_LINE_POINTS + 1) == 0
+    ends = np.isnan(lines[:, 0])
+    return lines[keep | ends | np.roll(ends, 1) | np.roll(ends, -1)]
