@@ -7,10 +7,10 @@ SOURCE = Path(__file__).parents[1] / "src" / "rgpr"
 
 # A part may import its own layer and those before it.
 LAYERS = [
-    {"_support", "kernels"},
-    {"transforms"},
+    {"_support"},
+    {"kernels"},
     {"_model"},
-    {"scenarios", "solvers"},
+    {"scenarios", "solvers", "transforms"},
     {"_window", "_network", "_atlas"},
     {"policies"},
     {"_run"},

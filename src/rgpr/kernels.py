@@ -36,6 +36,8 @@ __all__ = [
 KernelLike = Callable[[Any, Any], Any]
 
 _EARTH_RADIUS_KM = 6371.0
+# A squared distance at which a Matérn kernel is zero, yet its polynomial is finite.
+_FAR = 1e12
 
 
 def matrix(
@@ -125,7 +127,7 @@ class Matern32(_Radial):
     """`variance · (1 + √3 r) exp(−√3 r)`, with `r` the distance in lengthscales."""
 
     def correlation(self, squared_distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        squared = 3 * squared_distance
+        squared = 3 * jnp.minimum(squared_distance, _FAR)
         return _of_distance(squared, lambda r: (1 + r) * jnp.exp(-r), 1 - squared / 2)
 
 
@@ -133,7 +135,7 @@ class Matern52(_Radial):
     """`variance · (1 + √5 r + 5r²/3) exp(−√5 r)`, with `r` the distance in lengthscales."""
 
     def correlation(self, squared_distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        squared = 5 * squared_distance
+        squared = 5 * jnp.minimum(squared_distance, _FAR)
         series = 1 - squared / 6 + squared**2 / 24
         return _of_distance(squared, lambda r: (1 + r + squared / 3) * jnp.exp(-r), series)
 
@@ -288,9 +290,19 @@ class LonLat(Kernel):
     """`kernel` on the chord between two (longitude, latitude) points given in degrees.
 
     Its lengthscale is in km. Unlike great-circle distance, the chord keeps every kernel valid.
+
+    Args:
+        kernel: Of two points in space.
+        seam: The longitude at which a linear trend cuts the globe open. By default it lies
+            opposite the window's readings, or at 180° if they circle the globe.
     """
 
     kernel: KernelLike
+    seam: float | None = eqx.field(static=True, default=None, kw_only=True)
+
+    def __check_init__(self):
+        if self.seam is not None and not math.isfinite(self.seam):
+            raise ValueError(f"seam must be a finite longitude, got {self.seam}")
 
     def __call__(self, x: Float[Array, " 2"], y: Float[Array, " 2"]) -> Float[Array, ""]:
         return self.kernel(_cartesian_km(x), _cartesian_km(y))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rgpr._support.checks import as_float, is_traced
+from rgpr._support.containers import Names, column_names, in_order, plain
 
 
 class Batch(eqx.Module):
     """`k` readings, or with one more leading axis a stream of `T` such batches.
 
     A row counts unless its mask is false or its `y` is NaN. Rows that do not count may hold
-    anything.
+    anything. A masked or missing cell is NaN, and a table's columns are matched by name.
 
     Args:
         x: Coordinates, `(k, D)`.
@@ -30,11 +31,13 @@ class Batch(eqx.Module):
     mask: Bool[Array, "*steps k"] | None
     time: Float[Array, "..."] | None
     noise_variance: Float[Array, "*steps k"] | None
+    _names: tuple[Names, Names] = eqx.field(static=True, default=(None, None))  # of x and y
 
     def __init__(
         self, x: Any, y: Any, mask: Any = None, time: Any = None, noise_variance: Any = None
     ):
-        self.x, self.y = as_float("x", x), as_float("y", y)
+        self.x, self.y = as_coordinates("x", x), as_float("y", y)
+        self._names = column_names(x), column_names(y)
         if self.x.ndim < 2 or self.x.shape[-1] == 0:
             raise ValueError(
                 f"x must have shape (k, D), got {self.x.shape}; in one dimension use x[..., None]"
@@ -45,7 +48,7 @@ class Batch(eqx.Module):
                 f"y has shape {self.y.shape}, but x of shape {self.x.shape} needs {rows}, "
                 "with one more axis for several outputs"
             )
-        self.mask = None if mask is None else _shaped("mask", jnp.asarray(mask, bool), rows)
+        self.mask = None if mask is None else _shaped("mask", _as_mask(mask), rows)
         self.time = None if time is None else _shaped("time", as_time(time), rows, rows[:-1])
         if noise_variance is not None:
             noise = _shaped("noise_variance", as_float("noise_variance", noise_variance), rows, ())
@@ -60,27 +63,39 @@ def _shaped(name: str, array: Array, *shapes: tuple[int, ...]) -> Array:
     return array
 
 
+def _as_mask(mask: Any) -> Bool[Array, "..."]:
+    array = jnp.asarray(plain("mask", mask))
+    return array if array.dtype == bool else (array != 0) & ~jnp.isnan(array)
+
+
 def as_time(time: Any) -> Float[Array, "..."]:
-    array = as_float("time", time)
-    if array.dtype == jnp.float32 and not is_traced(time) and not isinstance(time, Array):
-        exact = np.asarray(time, float)
-        exact = exact[np.isfinite(exact)]
+    return as_coordinates("time", time)
+
+
+def as_coordinates(name: str, value: Any) -> Float[Array, "..."]:
+    value = plain(name, value)
+    array = as_float(name, value)
+    if array.dtype == jnp.float32 and not is_traced(value) and not isinstance(value, Array):
+        exact = np.asarray(value, float)
+        exact = exact[np.abs(exact) < np.finfo(np.float32).max]
         if np.any(np.abs(exact.astype(np.float32) - exact) >= 1):
             warnings.warn(
-                "float32 rounds these times by a whole unit or more: count them from a nearer "
-                "origin, or use float64",
+                f"float32 rounds {name} by a whole unit or more: count from a nearer origin, or "
+                "use float64",
                 stacklevel=4,
             )
     return array
 
 
-def as_points(name: str, points: Any, dim: int | None) -> Float[Array, "points dim"]:
-    array = as_float(name, points)
+def as_points(
+    name: str, points: Any, dim: int | None, names: Names = None
+) -> Float[Array, "points dim"]:
+    array = as_coordinates(name, points)
     if array.ndim != 2 or dim not in (None, array.shape[1]):
         raise ValueError(f"{name} must have shape (M, {dim or 'D'}), got {array.shape}")
-    if not is_traced(points) and not np.all(np.isfinite(points)):
+    if not is_traced(points) and not np.all(np.isfinite(plain(name, points))):
         raise ValueError(f"{name} must be finite")
-    return array
+    return in_order(array, column_names(points), names)
 
 
 def check_rank(batch: Batch, leading_axes: int) -> None:

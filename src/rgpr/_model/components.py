@@ -21,7 +21,13 @@ class Part(NamedTuple):
     def decay(self, elapsed: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         if self.rate is None:
             return jnp.ones_like(elapsed)
-        return jnp.exp(-jnp.abs(elapsed) * self.rate.astype(elapsed.dtype))
+        return decay(elapsed, self.rate.astype(elapsed.dtype))
+
+
+def decay(elapsed: Float[Array, "*shape"], rate: Float[Array, ""]) -> Float[Array, "*shape"]:
+    """`exp(−|elapsed| · rate)`, whose derivatives stay finite after an infinite time."""
+    endless = jnp.isinf(elapsed)
+    return jnp.where(endless, 0, jnp.exp(-jnp.abs(jnp.where(endless, 0, elapsed)) * rate))
 
 
 def has_components(kernel: Any) -> bool:
@@ -63,5 +69,6 @@ def covariance(
     b_time: Float[Array, " m"],
 ) -> Float[Array, "n m"]:
     """Of the field at two sets of places and times, without the trend."""
-    elapsed = a_time[:, None] - b_time[None, :]
+    a_time, b_time = a_time[:, None], b_time[None, :]
+    elapsed = jnp.where(a_time == b_time, 0, a_time - b_time)  # even if both are infinite
     return jnp.asarray(sum(p.spatial(model, a, b) * p.decay(elapsed) for p in parts(model)))

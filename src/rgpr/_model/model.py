@@ -1,6 +1,5 @@
 """The prior: a kernel, a mean and the noise."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 import equinox as eqx
@@ -10,7 +9,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rgpr import kernels
+from rgpr._model.functions import as_pytree
 from rgpr._support.checks import as_float, is_traced, positive, whole_number
+from rgpr._support.containers import plain
+from rgpr._support.tracing import lenient
 
 
 class Model(eqx.Module):
@@ -56,29 +58,8 @@ class Model(eqx.Module):
         self.covariates = whole_number("covariates", covariates, minimum=0)
         if self.covariates and trend is None:
             raise ValueError("covariates are terms of the trend: give trend='constant' too")
-        if not (callable(mean) or is_traced(mean) or np.all(np.isfinite(mean))):
+        if not (callable(mean) or is_traced(mean) or np.all(np.isfinite(plain("mean", mean)))):
             raise ValueError(f"mean must be finite, got {mean}")
-
-
-class _Function(eqx.Module):
-    """A callable whose leaves other than arrays are static, so that it can be a scan's carry."""
-
-    arrays: Any
-    others: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-
-    def __call__(self, *points: Array) -> Array:
-        return eqx.combine(self.arrays, jax.tree.unflatten(self.structure, self.others))(*points)
-
-
-def as_pytree(function: Callable[..., Any]) -> Any:
-    """`function` with nothing but arrays as leaves."""
-    function = jax.tree.map(
-        lambda v: jnp.asarray(v) if isinstance(v, float) or eqx.is_array(v) else v, function
-    )
-    arrays, rest = eqx.partition(function, eqx.is_array)
-    others, structure = jax.tree.flatten(rest)
-    return _Function(arrays, tuple(others), structure) if others else function
 
 
 def check_shapes(model: Model, dim: int, outputs: tuple[int, ...]) -> None:
@@ -93,6 +74,11 @@ def check_shapes(model: Model, dim: int, outputs: tuple[int, ...]) -> None:
             f"points need their coordinates and then {model.covariates} covariates, "
             f"but have only {dim} columns"
         )
+    _check_functions(model, dim, outputs)
+
+
+@lenient()
+def _check_functions(model: Model, dim: int, outputs: tuple[int, ...]) -> None:
     point = jax.ShapeDtypeStruct((dim,), jnp.result_type(float))
     shape = jax.eval_shape(lambda x: jnp.asarray(_kernel_at(model, x, x)), point).shape
     if shape != ():
@@ -162,7 +148,7 @@ def with_precision(model: Model, dtype: Any) -> Model:
 
 def precision_of(*trees: Any) -> jnp.dtype:
     """The widest of their floating dtypes. Python numbers count only if there is nothing else."""
-    with jax.numpy_dtype_promotion("standard"):
+    with lenient():
         return jnp.result_type(float, *filter(eqx.is_inexact_array, jax.tree.leaves(trees)))
 
 

@@ -3,13 +3,15 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rgpr._model import components
 from rgpr._model.batch import Batch
 from rgpr._model.model import Model, prior_mean, spatial_covariance
 from rgpr._support.status import Status, first_fault
-from rgpr._support.tracing import take
+from rgpr._support.tracing import select, take
 
 
 class Rows(eqx.Module):
@@ -39,16 +41,19 @@ class Rows(eqx.Module):
         return jnp.where(self.own_noise > 0, self.own_noise, model.noise_variance)
 
     def residual(self, model: Model) -> Float[Array, "rows outputs"]:
-        return jnp.where(self.present, self.y - prior_mean(model, self.x, self.y.shape[-1]), 0)
+        x = self.x
+        if callable(model.mean):
+            model, x = _without_padding(model, x, self.live)
+        return jnp.where(self.present, self.y - prior_mean(model, x, self.y.shape[-1]), 0)
 
     def relevance(self, model: Model, time: Float[Array, "*points"]) -> Float[Array, "... rows"]:
         """What the spatial covariance with the field at `time` is multiplied by."""
-        distance = self.fade
+        distance, related = self.fade, self.live
         if model.timescale is not None:
-            # The clock is infinite until the first reading.
-            known = jnp.where(jnp.isinf(time), 0, time)[..., None]
+            endless = jnp.isinf(time)[..., None]
+            known, related = jnp.where(endless, 0, time[..., None]), related & ~endless
             distance = distance + jnp.abs(known - self.time) / model.timescale
-        return jnp.where(self.live, jnp.exp(-distance), 0)
+        return jnp.where(related, jnp.exp(-distance), 0)
 
 
 def empty_rows(count: int, dim: int, outputs: int, dtype: jnp.dtype) -> Rows:
@@ -65,10 +70,53 @@ def covariance(model: Model, a: Rows, b: Rows, faded: bool = True) -> Float[Arra
     `faded=False` leaves the rows' fades out, which spares an exponential for each pair.
     """
     distance = jnp.abs(a.fade[:, None] - b.fade) if faded else 0.0
-    if model.timescale is not None:
-        distance = distance + jnp.abs(a.time[:, None] - b.time) / model.timescale
-    result = spatial_covariance(model, a.x, b.x) * jnp.exp(-distance)
-    return jnp.where(a.live[:, None] & b.live, result, 0)
+    model, x = _without_padding(model, *map(jnp.concatenate, ([a.x, b.x], [a.live, b.live])))
+    a_x, b_x = jnp.split(x, [len(a.x)])
+    if components.has_components(model.kernel):
+        result = components.covariance(model, a_x, a.time, b_x, b.time)
+    else:
+        result = spatial_covariance(model, a_x, b_x)
+        if model.timescale is not None:
+            distance = distance + jnp.abs(a.time[:, None] - b.time) / model.timescale
+    return jnp.where(a.live[:, None] & b.live, result * jnp.exp(-distance), 0)
+
+
+def _without_padding(
+    model: Model, x: Float[Array, "n dim"], live: Bool[Array, " n"]
+) -> tuple[Model, Float[Array, "n dim"]]:
+    """Move the rows that do not count to one that does.
+
+    A kernel or mean may be singular where they lie, and masking its value would still leave a NaN
+    in the gradient. If no row counts, the model is cut off from the gradient instead.
+    """
+    if not len(x):
+        return model, x
+    cut_off = select(jnp.any(live), model, jax.lax.stop_gradient(model))
+    return cut_off, jnp.where(live[:, None], x, jax.lax.stop_gradient(x[jnp.argmax(live)]))
+
+
+def spatial_cross(model: Model, rows: Rows, points: Array) -> Float[Array, "rows points"]:
+    """The covariance in space alone; zero for the rows that do not count."""
+    x = _among(rows, points)
+    return jnp.where(rows.live[:, None], spatial_covariance(model, x, points), 0)
+
+
+def cross(
+    model: Model, rows: Rows, points: Array, time: Float[Array, "*points"]
+) -> Float[Array, "rows points"]:
+    """The covariance with the field at `points` and `time`."""
+    if not components.has_components(model.kernel):
+        return spatial_cross(model, rows, points) * jnp.atleast_2d(rows.relevance(model, time)).T
+    times = jnp.broadcast_to(time, len(points))
+    result = components.covariance(model, _among(rows, points), rows.time, points, times)
+    return jnp.where(rows.live[:, None], result * jnp.exp(-rows.fade)[:, None], 0)
+
+
+def _among(rows: Rows, points: Float[Array, "points dim"]) -> Float[Array, "rows dim"]:
+    """As in `_without_padding`, but the points are sure to count."""
+    if not len(points):
+        return rows.x
+    return jnp.where(rows.live[:, None], rows.x, jax.lax.stop_gradient(points[0]))
 
 
 def noisy_covariance(model: Model, rows: Rows, faded: bool = True) -> Float[Array, "rows rows"]:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
 from rgpr._model.model import Model
+from rgpr._support.containers import Names
 
 
 class Store(eqx.Module):
@@ -29,6 +30,8 @@ class Store(eqx.Module):
     size: Int[Array, ""]
     time: Float[Array, ""]
     status: Int[Array, ""]
+    # Of the columns of x and y, once a table has shown them. The verbs keep them up.
+    _names: tuple[Names, Names] = eqx.field(static=True, default=(None, None), kw_only=True)
 
     @property
     def model(self) -> Model:
@@ -68,7 +71,7 @@ class Kind:
     refit: Callable[[Any, Model], Any] | None = None
     leave_one_out: Callable[[Any], Field] | None = None
     log_marginal_likelihood: Callable[[Any], Array] | None = None
-    # To and from a dict for `archive`. The keys "store", "policy" and "memory" are taken.
+    # To and from a dict for `archive`. The keys "store", "names", "policy" and "memory" are taken.
     pack: Callable[[Any], dict[str, Any]] | None = None
     unpack: Callable[[dict[str, Any]], Any] | None = None
     classes: tuple[type, ...] = ()  # the dataclasses in that dict, besides the model's

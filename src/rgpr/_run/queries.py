@@ -4,16 +4,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from rgpr._model.batch import as_points, as_time
+from rgpr._model.components import is_timed
 from rgpr._model.field import Field
 from rgpr._model.store import Store, layout_of, verb
-from rgpr._support.checks import whole_number
+from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.linalg import cholesky
 from rgpr._support.tracing import compiled
 
 _MOST_JOINT_POINTS = 20_000
+_MOST_DRAWN = 2**31 - 1
 
 
 def predict(window: Store, points: Any = None, *, noise: bool = False, time: Any = None) -> Field:
@@ -54,13 +57,15 @@ def sample(
     verb(window, "covariance", "sample")
     joint = covariance(window, points, noise=noise, time=time)
     mean = predict(window, points, time=time).mean
-    return _draw(mean, joint, key, whole_number("count", count))
+    if whole_number("count", count) * mean.size > _MOST_DRAWN:
+        raise ValueError(f"sample draws at most {_MOST_DRAWN:,} numbers at once: lower the count")
+    return _draw(mean, joint, key, int(count))
 
 
 def _locate(window: Store, points: Any, time: Any) -> tuple[Array, Array | None]:
     (dim, _, targets), dtype = layout_of(window), window.time.dtype
     if points is not None:
-        points = as_points("points", points, dim).astype(dtype)
+        points = as_points("points", points, dim, window._names[0]).astype(dtype)
     elif targets is not None:
         points = targets
     else:
@@ -68,6 +73,8 @@ def _locate(window: Store, points: Any, time: Any) -> tuple[Array, Array | None]
     if time is None:
         return points, None
     time = as_time(time).astype(dtype)
+    if not is_traced(time) and is_timed(window.model) and np.isnan(time).any():
+        raise ValueError("time must not be NaN")
     if time.shape not in ((), points.shape[:1]):
         raise ValueError(f"time must be one number or one per point, got shape {time.shape}")
     return points, time
@@ -76,7 +83,8 @@ def _locate(window: Store, points: Any, time: Any) -> tuple[Array, Array | None]
 def log_marginal_likelihood(window: Store) -> Float[Array, ""]:
     """The log density of the window's readings, summed over outputs. Costs O(N³).
 
-    With a trend it is the restricted likelihood, to which an undetermined output adds nothing.
+    With a trend it is the restricted likelihood, to which an undetermined output adds nothing. It
+    is −∞ if the model is out of range, or failed on readings that the window should hold.
     """
     return verb(window, "log_marginal_likelihood")(window)
 

@@ -17,10 +17,21 @@ from rgpr._model.report import Report
 from rgpr._model.store import layout_of
 from rgpr._run.blocks.route import run_blocks
 from rgpr._run.blocks.size import Blocks, choose_blocks
-from rgpr._run.step import State, advance, as_lead, in_charge, settled, with_window
+from rgpr._run.inputs import matched, named
+from rgpr._run.step import (
+    State,
+    advance,
+    as_lead,
+    blame_lead,
+    in_charge,
+    screen_lead,
+    settled,
+    with_window,
+)
 from rgpr._run.stepping import run_steps
-from rgpr._run.updates import check_batch, check_policy, checked_layout
+from rgpr._run.updates import check_policy, checked_layout
 from rgpr._support.checks import as_float, is_traced
+from rgpr._support.containers import column_names
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled, when
 from rgpr._window import access
@@ -84,14 +95,19 @@ def simulate(
         state = settled(model)
     else:
         state = first_state(model, stream, targets, policy, capacity, solver)
-    check_batch(state.window, stream, 2)
+    window, stream = matched(state.window, stream, 2)
+    state, lead, allowed = with_window(state, window), as_lead(lead), None
     blocks = blocks_for(state, stream, route)
-    along = functools.partial(_simulate, state, stream, as_lead(lead), _saver(save))
+    if is_traced(lead):
+        allowed, stream, lead = screen_lead(stream, lead)
+    along = functools.partial(_simulate, state, stream, lead, _saver(save))
     run, trusted = along(blocks)
     if blocks is not None and is_traced(trusted):
         run = when(~trusted, lambda: along(None)[0], run)
     elif blocks is not None and not trusted:
         run, _ = along(None)
+    if allowed is not None:
+        run = dataclasses.replace(blame_lead(allowed, run), state=blame_lead(allowed, run.state))
     if not is_traced(run):
         _warn_of_trouble(run)
     return run
@@ -111,7 +127,8 @@ def first_state(
     dtype = precision_of(model, stream, None if targets is None else as_float("targets", targets))
     layout, dtype = checked_layout(model, targets, dim, outputs, dtype)
     store = policy._empty(model, layout, dtype, capacity=capacity, batch_size=k, solver=solver)
-    return in_charge(store, policy)
+    x_names, y_names = stream._names
+    return in_charge(named(store, (column_names(targets) or x_names, y_names)), policy)
 
 
 def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
@@ -124,7 +141,8 @@ def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
     if span is None or not access.can_run_by_blocks(window):
         if route == "blocks":
             raise ValueError(
-                "route='blocks' needs the default solver, and Fixed or Recent with a plain number"
+                "route='blocks' needs Fixed or Recent with a plain number, the default solver, "
+                "no Component, and a seam if a LonLat kernel has a linear trend"
             )
         return None
     assert isinstance(policy, Scheduled)

@@ -1,21 +1,26 @@
 """One step of a run: a policy takes a batch into the state that it keeps, and reports."""
 
 import dataclasses
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from rgpr._model.batch import Batch
 from rgpr._model.report import Report
 from rgpr._model.store import Store, kind_of
-from rgpr._run.updates import check_batch, check_policy
+from rgpr._run.inputs import matched, named, refused_unless
+from rgpr._run.updates import check_policy
 from rgpr._support.checks import is_traced
+from rgpr._support.containers import plain
+from rgpr._support.status import Status
 from rgpr._support.tracing import compiled
 from rgpr.policies._keeper import Keeper
+
+T = TypeVar("T")
 
 
 class State(eqx.Module):
@@ -43,8 +48,10 @@ def start(window: Store, policy: Keeper) -> State:
 
 def in_charge(store: Store, policy: Keeper) -> State:
     """`start`, for a store that is empty or was this policy's already."""
-    store, memory = policy._start(store)
-    return State(store, with_array_settings(policy), memory, jax.tree.structure(policy))
+    kept, memory = policy._start(store)
+    return State(
+        named(kept, store._names), with_array_settings(policy), memory, jax.tree.structure(policy)
+    )
 
 
 def with_array_settings(policy: Any) -> Any:
@@ -71,6 +78,7 @@ def with_window(state: State, window: Store) -> State:
 
 
 def as_lead(lead: Any) -> Float[Array, ""] | float:
+    lead = plain("lead", lead)
     if np.shape(lead) != () or not (is_traced(lead) or 0 <= lead < np.inf):
         raise ValueError(f"lead must be one finite number, not negative; got {lead}")
     return lead if is_traced(lead) else float(lead)
@@ -83,12 +91,34 @@ def step(state: State, batch: Batch, *, lead: Any = 0.0) -> tuple[State, Report]
     """
     if not isinstance(state, State):
         raise TypeError("step takes the state from rgpr.start(window, policy), or from a run")
-    check_batch(state.window, batch)
-    return advance(state, batch, as_lead(lead))
+    window, batch = matched(state.window, batch)
+    state, lead = state if window is state.window else with_window(state, window), as_lead(lead)
+    if not is_traced(lead):
+        return advance(state, batch, lead)
+    allowed, batch, lead = screen_lead(batch, lead)
+    state, report = advance(state, batch, lead)
+    return blame_lead(allowed, state), blame_lead(allowed, report)
+
+
+def screen_lead(batch: Batch, lead: Array) -> tuple[Bool[Array, ""], Batch, Array]:
+    """Is a traced lead in range? If not, the batch is made to be refused."""
+    allowed = (lead >= 0) & jnp.isfinite(lead)
+    return allowed, refused_unless(allowed, batch), jnp.where(allowed, lead, 0)
+
+
+def blame_lead(allowed: Bool[Array, ""], result: T) -> T:
+    """Give a state or a report the true cause of that refusal."""
+
+    def status(tree: Any) -> Array:
+        return tree.window.status if isinstance(tree, State) else tree.status
+
+    cause = jnp.int32(Status.INVALID_PARAMETER)
+    return eqx.tree_at(status, result, jnp.where(allowed, status(result), cause))
 
 
 @compiled()
 def advance(state: State, batch: Batch, lead: Array | float) -> tuple[State, Report]:
     state, lead = settled(state), jnp.asarray(lead, state.window.time.dtype)
     window, memory, report = state.policy._step(state.window, state._memory, batch, lead)
+    window = named(window, state.window._names)
     return dataclasses.replace(state, window=window, _memory=memory), report

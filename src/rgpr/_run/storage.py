@@ -7,7 +7,9 @@ import jax
 
 from rgpr import policies
 from rgpr._model import model
+from rgpr._model.functions import as_pytree
 from rgpr._model.store import KINDS, Store, verb
+from rgpr._run.inputs import named
 from rgpr._run.step import State, in_charge, settled, with_array_settings
 from rgpr._run.updates import check_policy
 from rgpr._support import archive
@@ -41,7 +43,7 @@ def load(
     Code is never stored. If the kernel, policy or solver is not rgpr's own, or the mean is a
     function, pass one of the same form; its arrays are replaced by the saved ones.
     """
-    like = {name: f and model.as_pytree(f) for name, f in {"kernel": kernel, "mean": mean}.items()}
+    like = {name: f and as_pytree(f) for name, f in {"kernel": kernel, "mean": mean}.items()}
     like |= {"policy": with_array_settings(policy), "solver": solver}
     with archive.reading(path, _KIND, CLASSES, **like) as content:
         return unpack(content)
@@ -57,14 +59,17 @@ def pack(state: State | Store) -> dict[str, Any]:
         raise TypeError(f"save takes a Window or a run's state, got {type(state).__name__}")
     if state.size.shape != ():
         raise ValueError("this holds a whole sweep: save its members one at a time")
-    return verb(state, "pack", "save")(state) | {"store": type(state).__name__}
+    return verb(state, "pack", "save")(state) | {
+        "store": type(state).__name__,
+        "names": state._names,
+    }
 
 
 def unpack(content: dict[str, Any]) -> Any:
     kinds = {store.__name__: kind for store, kind in KINDS.items()}
     restore = kinds[content.get("store", "Window")].unpack
     assert restore is not None
-    store = restore(content)
+    store = named(restore(content), content.get("names", (None, None)))
     if "policy" not in content:
         return store
     check_policy(content["policy"])

@@ -4,11 +4,13 @@ from typing import Any, TypeVar
 
 import jax.numpy as jnp
 
-from rgpr._model.batch import Batch, as_points, check_rank
-from rgpr._model.components import is_timed
+from rgpr._model.batch import Batch, as_points
+from rgpr._model.components import parts
 from rgpr._model.model import Model, check_shapes, precision_of, with_precision
 from rgpr._model.store import Layout, Store, layout_of, verb
+from rgpr._run.inputs import matched, named
 from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.containers import column_names
 from rgpr._support.status import Status, was_applied
 from rgpr._window.state import empty
 from rgpr.policies._keeper import Keeper
@@ -42,9 +44,13 @@ def init(
     """
     layout, dtype = checked_layout(model, targets, dim, outputs, dtype)
     if policy is None:
-        return empty(model, layout, dtype, capacity, solver)
-    check_policy(policy)
-    return policy._empty(model, layout, dtype, capacity=capacity, batch_size=None, solver=solver)
+        store = empty(model, layout, dtype, capacity, solver)
+    else:
+        check_policy(policy)
+        store = policy._empty(
+            model, layout, dtype, capacity=capacity, batch_size=None, solver=solver
+        )
+    return named(store, (column_names(targets), None))
 
 
 def checked_layout(
@@ -68,25 +74,12 @@ def checked_layout(
 def _check_model(model: Any) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"model must be an rgpr.Model, got {type(model).__name__}")
+    parts(model)
 
 
 def check_policy(policy: Any) -> None:
     if not isinstance(policy, Keeper):
         raise TypeError(f"policy must be one of rgpr.policies, such as Fixed(90); got {policy!r}")
-
-
-def check_batch(store: Store, batch: Batch, leading_axes: int = 1) -> None:
-    check_rank(batch, leading_axes)
-    dim, outputs, _ = layout_of(store)
-    if batch.x.shape[-1] != dim:
-        raise ValueError(f"x has {batch.x.shape[-1]} coordinates, but the window has {dim}")
-    if batch.y.shape[leading_axes:] != outputs:
-        raise ValueError(
-            f"y has shape {batch.y.shape}, but the window expects "
-            f"{batch.x.shape[:-1] + outputs}; several outputs need init(..., outputs=n)"
-        )
-    if batch.time is None and is_timed(store.model):
-        raise ValueError("the model has a timescale, so each Batch needs a time")
 
 
 def _or_raise(store: S) -> S:
@@ -101,8 +94,8 @@ def append(window: S, batch: Batch) -> S:
     A batch that cannot be added raises `ValueError`. Under `jit`, the window is returned as it was,
     with the cause in its `status`.
     """
-    check_batch(window, batch)
-    return _or_raise(verb(window, "append")(window, batch))
+    window, batch = matched(window, batch)
+    return _or_raise(named(verb(window, "append")(window, batch), window._names))
 
 
 def discard(window: S, count: Any) -> S:
@@ -120,4 +113,6 @@ def refit(window: S, model: Model) -> S:
     function, (dim, outputs, _) = verb(window, "refit"), layout_of(window)
     _check_model(model)
     check_shapes(model, dim, outputs)
-    return _or_raise(function(window, with_precision(model, window.time.dtype)))
+    return _or_raise(
+        named(function(window, with_precision(model, window.time.dtype)), window._names)
+    )

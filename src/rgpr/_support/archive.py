@@ -16,17 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from rgpr import kernels
-
 FORMAT_VERSION = 1
 
 PathLike = str | os.PathLike[str]
 
-_KERNELS = [
-    value
-    for value in (getattr(kernels, name) for name in kernels.__all__)
-    if isinstance(value, type) and value is not kernels.Kernel
-]
 _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -69,13 +62,13 @@ def write(
     classes: Iterable[type] = (),
     extensible: tuple[type, ...] = (),
 ) -> None:
-    """Save nested dicts, tuples, arrays, JSON scalars, rgpr's kernels and dataclasses of `classes`.
+    """Save nested dicts, tuples, arrays, JSON scalars and dataclasses of `classes`.
 
     Class and field names become part of the format. Of any other callable, or other subclass of
     the `extensible` classes, only the arrays are kept, and `reading` must be given a like one under
     the name of the field that held it.
     """
-    known = {*_KERNELS, *classes}
+    known = set(classes)
     arrays: dict[str, Any] = {}
 
     def encode(value: Any) -> Any:
@@ -163,7 +156,7 @@ def _decode(
         )
     if header["kind"] != kind:
         raise _Refusal(f"holds a {header['kind']}, not a {kind}")
-    known = {cls.__name__: cls for cls in (*_KERNELS, *classes)}
+    known = {cls.__name__: cls for cls in classes}
 
     def decode(node: Any, name: str = "") -> Any:
         if isinstance(node, list):

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
+
+from rgpr._support.containers import plain
 
 
 def is_traced(*trees: Any) -> bool:
@@ -15,9 +17,12 @@ def is_traced(*trees: Any) -> bool:
 
 def as_float(name: str, value: Any) -> Float[Array, "..."]:
     """Convert to a floating array. Python numbers stay weakly typed, so data set the precision."""
+    value = plain(name, value)
     if isinstance(value, int):
         value = float(value)
     try:
+        if isinstance(value, list | tuple) and not is_traced(value):
+            value = _stacked(value)
         array = jnp.asarray(value)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be numeric: {error}") from None
@@ -29,11 +34,17 @@ def as_float(name: str, value: Any) -> Float[Array, "..."]:
     return jnp.asarray(value, dtype=float)
 
 
+def _stacked(items: Any) -> np.ndarray:
+    """Through NumPy, as JAX refuses a list of whole numbers that need more than 32 bits."""
+    array = np.asarray(items)
+    return array.astype(float) if array.dtype.kind in "iu" else array
+
+
 def positive(name: str, value: Any) -> Float[Array, "..."]:
     array = as_float(name, value)
     # Under jit the array is traced even when the caller's number is known.
     if not is_traced(value):
-        known = np.asarray(value, dtype=float)
+        known = np.asarray(plain(name, value), dtype=float)
         if not np.all((known > 0) & np.isfinite(known)):
             raise ValueError(f"{name} must be positive and finite, got {value}")
     return array
@@ -50,3 +61,23 @@ def whole_number(name: str, value: Any, minimum: int = 1) -> int:
     if number < minimum:
         raise ValueError(f"{name} must be at least {minimum}, got {number}")
     return number
+
+
+def as_index(name: str, value: Any) -> Int[Array, ""]:
+    """One whole number as an int32. A larger one becomes the largest, where JAX would wrap it."""
+    most = np.iinfo(np.int32).max
+    if not is_traced(value):
+        try:
+            return jnp.int32(max(-most, min(operator.index(value), most)))
+        except TypeError:
+            raise TypeError(f"{name} must be one whole number, got {value!r}") from None
+    if value.shape != () or not jnp.issubdtype(value.dtype, jnp.integer):
+        raise TypeError(f"{name} must be one whole number, got {value.dtype}{list(value.shape)}")
+    return narrowed(value)
+
+
+def narrowed(whole: Any) -> Int[Array, "..."]:
+    """Whole numbers as int32, without wrapping."""
+    whole, limits = whole if is_traced(whole) else np.asarray(whole), np.iinfo(np.int32)
+    own = np.iinfo(whole.dtype)
+    return jnp.asarray(whole.clip(max(own.min, -limits.max), min(own.max, limits.max)), jnp.int32)

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._support.tracing import lenient, varying
+
 # Up to this rank, an update is quicker as one fused pass than as a product and a subtraction.
 _FUSED_RANK = 16
 # Past these sizes OpenBLAS wakes its threads, which then spin on the cores that XLA needs.
@@ -63,7 +65,7 @@ def whitening(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
         return lax.dynamic_update_slice_in_dim(inverse, added, own[0], 0), None
 
     panel_rows = padded.reshape(panels, width, -1), places.reshape(panels, width)
-    return lax.scan(border, jnp.zeros_like(padded), panel_rows)[0][:side, :side]
+    return lax.scan(border, varying(jnp.zeros_like(padded)), panel_rows)[0][:side, :side]
 
 
 def is_delicate(
@@ -112,7 +114,7 @@ def _signed_qr(matrix: Array) -> tuple[Array, Array]:
 @_householder_qr.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple:
     # JAX's own rule would multiply at the device's default precision.
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), lenient():
         return jax.jvp(_signed_qr, primals, tangents)
 
 

@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     REFINEMENT_FAILED = 6
     NO_SUCH_READING = 7
     CUT_SHORT = 8
+    OUT_OF_ORDER = 9
 
     @property
     def message(self) -> str:
@@ -34,7 +35,8 @@ _MESSAGES = {
     Status.INFINITE_READING: "a reading is infinite: correct it, mask it or make it NaN",
     Status.INVALID_NOISE: "a reading's noise_variance is not positive and finite",
     Status.INVALID_PARAMETER: (
-        "a parameter of the model or policy is out of range, or a target is not finite"
+        "a parameter of the model or policy, or the lead, is out of range, or a target is not "
+        "finite"
     ),
     Status.FACTORISATION_FAILED: (
         "the factorisation failed, as the covariance is not positive definite at this precision: "
@@ -48,6 +50,10 @@ _MESSAGES = {
     Status.CUT_SHORT: (
         "the batch was taken in, but the window could not hold the readings that the policy asked "
         "for: raise the capacity"
+    ),
+    Status.OUT_OF_ORDER: (
+        "a reading is older than the state's time: a network of stations takes readings in time "
+        "order"
     ),
 }
 

@@ -1,7 +1,9 @@
 """Compilation and control flow that behave the same on every device and under `vmap`."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import jax
@@ -15,18 +17,61 @@ T = TypeVar("T")
 _TIERS = (16, 128)
 
 
+# The axes of a caller's `shard_map` over which the arguments of the function being traced vary.
+_VARYING: ContextVar[frozenset[Any]] = ContextVar("varying", default=frozenset())
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """NumPy's rules of promotion, whichever the host program has chosen for its own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
-    """`jax.jit`, with matrix products at the full precision that accelerators skip by default."""
+    """`jax.jit`, proof against the host program's settings and a caller's `shard_map`.
+
+    Matrix products get the full precision that accelerators skip by default.
+    """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
         @functools.wraps(function)
         def precise(*args: Any, **kwargs: Any) -> T:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
+            axes = frozenset().union(*map(_axes_of, jax.tree.leaves((args, kwargs))))
+            token = _VARYING.set(axes)
+            try:
+                with jax.default_matmul_precision("highest"), lenient():
+                    return varying(function(*varying(args), **varying(kwargs)))
+            finally:
+                _VARYING.reset(token)
 
         return jax.jit(precise, static_argnames=static)
 
     return decorate
+
+
+def _axes_of(leaf: Any) -> frozenset[Any]:
+    if not isinstance(leaf, jax.Array):
+        return frozenset()
+    kind: Any = jax.typeof(leaf)
+    # JAX 0.10 renamed it.
+    return kind.manual_axis_type.varying if hasattr(kind, "manual_axis_type") else kind.vma
+
+
+def varying(tree: T) -> T:
+    """Mark arrays as differing between the devices of a caller's `shard_map`, if the arguments do.
+
+    A loop's first carry needs it, as a constant does not have the type of what replaces it.
+    """
+    if not (axes := _VARYING.get()):
+        return tree
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(sorted(axes - _axes_of(leaf), key=str))
+        is_array = isinstance(leaf, jax.Array)
+        return jax.lax.pcast(leaf, missing, to="varying") if is_array and missing else leaf
+
+    return jax.tree.map(mark, tree)
 
 
 @custom_vmap
@@ -44,7 +89,8 @@ def either(needed: Bool[Array, ""], thorough: Callable[[], T], quick: Callable[[
 
     A plain `cond` under `vmap` would pay for both always.
     """
-    return jax.lax.cond(_largest_in_sweep(needed.astype(jnp.int32)) > 0, thorough, quick)
+    anyone = _largest_in_sweep(needed.astype(jnp.int32)) > 0
+    return jax.lax.cond(anyone, lambda: varying(thorough()), lambda: varying(quick()))
 
 
 def when(needed: Bool[Array, ""], thorough: Callable[[], T], otherwise: T) -> T:
@@ -56,7 +102,7 @@ def with_bound(count: Int[Array, ""], most: int, work: Callable[[int], T], least
     """`work(bound)` for a small static `bound` that the traced `count` does not exceed."""
     bounds = [tier for tier in (0, *_TIERS) if least <= tier < most] + [most]
     tier = jnp.sum(count > jnp.array(bounds[:-1], jnp.int32), dtype=jnp.int32)
-    return jax.lax.switch(_largest_in_sweep(tier), [functools.partial(work, b) for b in bounds])
+    return jax.lax.switch(_largest_in_sweep(tier), [lambda b=b: varying(work(b)) for b in bounds])
 
 
 def after(reading: Array, index: Array) -> Array:

@@ -5,7 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from rgpr._model import trend
 from rgpr._model.batch import Batch
+from rgpr._model.components import has_components
 from rgpr._model.rows import Arrival, Rows, screen
 from rgpr._support.status import Status, first_fault
 from rgpr._window.state import Window, changed, rebuilt
@@ -32,7 +34,8 @@ def refilled(window: Window, rows: Rows, time: Float[Array, ""], batches: Int[Ar
 
 
 def can_run_by_blocks(window: Window) -> bool:
-    return type(window._solver) is SquareRoot
+    special = has_components(window.model.kernel) or trend.depends_on_origin(window.model)
+    return type(window._solver) is SquareRoot and not special
 
 
 def is_unfaded(window: Window) -> Bool[Array, ""]:

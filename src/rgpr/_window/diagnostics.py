@@ -18,7 +18,7 @@ from rgpr._support.linalg import (
     solve_lower,
 )
 from rgpr._support.tracing import compiled
-from rgpr._window.state import Window
+from rgpr._window.state import Window, has_failed
 
 
 class InSample(eqx.Module):
@@ -57,6 +57,10 @@ def _per_output(window: Window) -> tuple[Array, Array, Trend]:
     return lower, whitened, trend.estimate(whitened @ whitened.mT)
 
 
+def _is_sound(window: Window, lower: Array) -> Bool[Array, ""]:
+    return ~has_failed(window) & jnp.all(jnp.isfinite(half_log_determinant(lower)))
+
+
 @compiled()
 def log_marginal_likelihood(window: Window) -> Float[Array, ""]:
     lower, whitened, fitted = _per_output(window)
@@ -64,7 +68,9 @@ def log_marginal_likelihood(window: Window) -> Float[Array, ""]:
     squares = jnp.sum(fitted.detrend(whitened) ** 2, axis=-1)
     volume = half_log_determinant(lower) - half_log_determinant(fitted.root)
     density = -(squares + freedom * math.log(2 * math.pi)) / 2 - volume
-    return jnp.sum(jnp.where(fitted.determined, density, 0))
+    return jnp.where(
+        _is_sound(window, lower), jnp.sum(jnp.where(fitted.determined, density, 0)), -jnp.inf
+    )
 
 
 @compiled()
@@ -79,6 +85,5 @@ def leave_one_out(window: Window) -> Field:
     mean = rows.y - (fitted.detrend(weights) * variance).T
     parts = (mean, jnp.where(informed, variance, jnp.inf).T)
     shape = (window.capacity, *window._outputs)
-    return Field(
-        *(jnp.where(rows.present, p, jnp.nan)[window._order].reshape(shape) for p in parts)
-    )
+    known = rows.present & _is_sound(window, lower)
+    return Field(*(jnp.where(known, p, jnp.nan)[window._order].reshape(shape) for p in parts))

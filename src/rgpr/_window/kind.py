@@ -28,6 +28,7 @@ def _pack(window: Window) -> dict[str, Any]:
         "rows": window._rows.at(window._order),
         "time": window.time,
         "batches": window._batches,
+        "failed_at": window._failed_at,
         "status": window.status,
     }
 
@@ -37,6 +38,7 @@ def _unpack(content: dict[str, Any]) -> Window:
     layout = Layout(rows.x.shape[1], content["outputs"], content["targets"])
     blank = empty(content["model"], layout, rows.x.dtype, len(rows.x), content["solver"])
     window = changed(blank, _rows=rows, time=content["time"], _batches=content["batches"])
+    window = changed(window, _failed_at=content.get("failed_at", blank._failed_at))
     check_like(changed(window, status=content["status"]), blank)
     window = rebuilt(window)
     if window.status and window.size:

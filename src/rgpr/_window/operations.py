@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Int
 from rgpr._model.batch import Batch
 from rgpr._model.model import Model
 from rgpr._model.rows import Arrival, screen
-from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.checks import as_index, is_traced, whole_number
 from rgpr._support.status import Status, first_fault, was_applied
 from rgpr._support.tracing import compiled, select, take, when, with_bound
 from rgpr._window.state import Window, changed, rebuilt
@@ -30,18 +30,11 @@ def append(window: Window, batch: Batch) -> Window:
 
 def discard(window: Window, count: Any) -> Window:
     if is_traced(count):
-        return _discard_any(window, _as_index("count", count))
+        return _discard_any(window, as_index("count", count))
     count = min(whole_number("count", count, minimum=0), window.capacity)
     # Outside jit, rounding the bound up spares a compilation for every count.
     bound = count if is_traced(window) else 1 << count.bit_length()
     return _discard_at_most(window, count, bound)
-
-
-def _as_index(name: str, value: Any) -> Int[Array, ""]:
-    array = jnp.asarray(value)
-    if array.shape != () or not jnp.issubdtype(array.dtype, jnp.integer):
-        raise TypeError(f"{name} must be one whole number, got {array.dtype}{list(array.shape)}")
-    return array
 
 
 @compiled()
@@ -93,7 +86,7 @@ def _clipped(count: Any, window: Window) -> Int[Array, ""]:
 
 
 def retract(window: Window, index: Any) -> Window:
-    return _retract(window, _as_index("index", index))
+    return _retract(window, as_index("index", index))
 
 
 @compiled()
@@ -116,7 +109,7 @@ def refit(window: Window, model: Model) -> Window:
         a.shape == b.shape
         for a, b in zip(jax.tree.leaves(model), jax.tree.leaves(window.model), strict=True)
     )
-    after = rebuilt(changed(window, model=model))
+    after = rebuilt(changed(window, model=model, _failed_at=jnp.full_like(window._failed_at, -1)))
     if is_traced(after) and same_form:
         return select(after.status == Status.OK, after, changed(window, status=after.status))
     return after

@@ -2,20 +2,24 @@
 
 import functools
 from collections.abc import Callable
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from rgpr._model import trend
+from rgpr._model import components, trend
 from rgpr._model.field import Field
-from rgpr._model.model import Model, prior_mean, prior_variance, spatial_covariance
+from rgpr._model.model import Model, prior_mean, prior_variance
+from rgpr._model.rows import cross as cross_of
 from rgpr._model.trend import Trend
 from rgpr._support.linalg import cholesky, column_squares, identity_outside, solve_lower
 from rgpr._support.tracing import compiled, regroup, when
 from rgpr._window.diagnostics import InSample, in_sample
 from rgpr._window.outputs import Outputs, with_outputs
-from rgpr._window.state import Window, system_of
+from rgpr._window.state import Window, is_unfounded, system_of
+
+T = TypeVar("T")
 
 # Points are taken in chunks whose covariance with the window has about this many numbers.
 _CHUNK_ELEMENTS = 2**21
@@ -44,23 +48,32 @@ def _field(
     """`project` multiplies rows over the slots by the covariance of the slots with `points`."""
     explained = explained - column_squares(project(outputs.gaps))
     smoothed = project(outputs.weights)
-    return assemble(
+    field = assemble(
         window.model, points, window._origin, outputs.trend, smoothed, explained, window._outputs
     )
+    return _unless_unfounded(window, field)
+
+
+def _unless_unfounded(window: Window, result: T) -> T:
+    return jax.tree.map(lambda leaf: jnp.where(is_unfounded(window), jnp.nan, leaf), result)
 
 
 def at_targets(window: Window, outputs: Outputs, lead: Array | float = 0.0) -> Field:
     """The map `lead` after the window's time."""
     model, targets = window.model, window._targets
     assert targets is not None
-    decay = 1.0 if model.timescale is None else jnp.exp(-lead / model.timescale)
+    lead, cross = jnp.asarray(lead, window.time.dtype), targets.cross
+    if cross is None:
+        later = jnp.where(window.size > 0, window.time, 0) + lead
+        return _at_points(window, outputs, targets.points, later)
+    decay = 1.0 if model.timescale is None else components.decay(lead, 1 / model.timescale)
     relevance = decay * window._rows.relevance(model, window.time)
     explained = jnp.zeros_like(decay) if targets.explained is None else targets.explained
     return _field(
         window,
         outputs,
         targets.points,
-        lambda rows: (rows * relevance) @ targets.cross,
+        lambda rows: (rows * relevance) @ cross,
         decay**2 * explained,
     )
 
@@ -77,13 +90,6 @@ def summary(window: Window, lead: Array) -> tuple[Field | None, InSample]:
     return with_outputs(window, look)
 
 
-def _cross(window: Window, points: Array, time: Array) -> Float[Array, "slots points"]:
-    rows = window._rows
-    relevance = jnp.atleast_2d(rows.relevance(window.model, time)).T
-    cross = spatial_covariance(window.model, rows.x, points) * relevance
-    return jnp.where(rows.live[:, None], cross, 0)
-
-
 def _fresh_factor(window: Window) -> Float[Array, "slots slots"]:
     return cholesky(identity_outside(window._covariance, window._rows.live))
 
@@ -94,7 +100,9 @@ def _at_points(window: Window, outputs: Outputs, points: Array, time: Array) -> 
     lower = _fresh_factor(window) if 8 * count > window.capacity else None
 
     def at(chunk: tuple[Array, Array | None]) -> Field:
-        cross = _cross(window, chunk[0], time if chunk[1] is None else chunk[1])
+        cross = cross_of(
+            window.model, window._rows, chunk[0], time if chunk[1] is None else chunk[1]
+        )
         if lower is None:
             explained = jnp.sum(window._solver._solve(system_of(window), cross.T) * cross.T, axis=1)
         else:
@@ -116,13 +124,13 @@ def predict(window: Window, points: Array | None, time: Array | None, noise: boo
     def posterior(outputs: Outputs) -> Field:
         if points is not None:
             return _at_points(window, outputs, points, window.time if time is None else time)
-        if time is None or window.model.timescale is None:
+        if time is None or not components.is_timed(window.model):
             return at_targets(window, outputs)
         assert window._targets is not None
         targets = window._targets.points
-        if time.ndim:
+        if time.ndim or window._targets.cross is None:
             return _at_points(window, outputs, targets, time)
-        lead = jnp.where(window.size > 0, time - window.time, 0)
+        lead = time - jnp.where(window.size > 0, window.time, 0)
         ahead = at_targets(window, outputs, jnp.maximum(lead, 0))
         return when(lead < 0, functools.partial(_at_points, window, outputs, targets, time), ahead)
 
@@ -134,11 +142,10 @@ def predict(window: Window, points: Array | None, time: Array | None, noise: boo
 def covariance(window: Window, points: Array, time: Array | None, noise: bool) -> Array:
     model, count = window.model, len(points)
     time = window.time if time is None else time
-    cross = _cross(window, points, time)
+    cross = cross_of(window.model, window._rows, points, time)
     whitened = solve_lower(_fresh_factor(window), cross)
-    prior = spatial_covariance(model, points, points)
-    if model.timescale is not None and time.ndim:
-        prior = prior * jnp.exp(-jnp.abs(time[:, None] - time) / model.timescale)
+    times = jnp.broadcast_to(time, count)
+    prior = components.covariance(model, points, times, points, times)
 
     def joint(outputs: Outputs) -> Float[Array, "outputs points points"]:
         basis = trend.basis(model, points, window._origin)
@@ -149,4 +156,5 @@ def covariance(window: Window, points: Array, time: Array | None, noise: bool) -
 
     result, diagonal = with_outputs(window, joint), jnp.eye(count, dtype=bool)
     result = jnp.where(diagonal, jnp.maximum(result, 0) + noise * model.noise_variance, result)
-    return jnp.moveaxis(result, 0, -1).reshape(count, count, *window._outputs)
+    result = jnp.moveaxis(result, 0, -1).reshape(count, count, *window._outputs)
+    return _unless_unfounded(window, result)

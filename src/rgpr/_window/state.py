@@ -11,12 +11,13 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model import trend
 from rgpr._model.batch import Batch
-from rgpr._model.model import Model, is_valid, spatial_covariance, with_precision
-from rgpr._model.rows import Rows, empty_rows, noisy_covariance
+from rgpr._model.components import has_components
+from rgpr._model.model import Model, is_valid, with_precision
+from rgpr._model.rows import Rows, empty_rows, noisy_covariance, spatial_cross
 from rgpr._model.store import Layout, Store
 from rgpr._support.checks import whole_number
 from rgpr._support.linalg import cholesky, column_squares, solve_lower
-from rgpr._support.status import Status, first_fault
+from rgpr._support.status import Status, first_fault, was_applied
 from rgpr._support.tracing import compiled
 from rgpr._window.targets import Targets
 from rgpr.solvers import SquareRoot
@@ -42,6 +43,7 @@ class Window(Store):
     _rows: Rows
     _order: Int[Array, " slots"]  # oldest reading first, empty slots last
     _batches: Int[Array, ""]
+    _failed_at: Int[Array, ""]  # `_batches` when a factorisation last failed, or −1
     _valid: Bool[Array, ""]  # are the parameters in range?
     _covariance: Float[Array, "slots slots"]
     _factor: Any  # the solver's own
@@ -67,6 +69,20 @@ class Window(Store):
 def changed(window: Window, **fields: Any) -> Window:
     fields = {"_model" if name == "model" else name: value for name, value in fields.items()}
     return dataclasses.replace(window, **fields)
+
+
+def is_unfounded(window: Window) -> Bool[Array, ""]:
+    """Is the model out of range, or has it failed on every batch so far?"""
+    return ~window._valid | ((window._failed_at == 0) & (window._batches == 0))
+
+
+def has_failed(window: Window) -> Bool[Array, ""]:
+    """Does it lack readings, or a model, that it was given and should still have?"""
+    rows, failed_at, status = window._rows, window._failed_at, window.status
+    lacking = (window._batches == failed_at) | jnp.any(rows.live & (rows.batch <= failed_at))
+    refused = ~was_applied(status) & (status != Status.NO_SUCH_READING)
+    bad_data = (status == Status.NON_FINITE_COORDINATE) | (status == Status.INFINITE_READING)
+    return ~window._valid | lacking | (refused & (~bad_data | (window.size == 0)))
 
 
 def system_of(window: Window, least_noise: Array | float = math.inf) -> System:
@@ -108,7 +124,8 @@ def _empty(
     if points is not None:
         valid = valid & jnp.all(jnp.isfinite(points))
         cross = jnp.zeros((capacity, len(points)), dtype)
-        targets = Targets(points.astype(dtype), cross, cross[0], zero)
+        kept = (None, None) if has_components(model.kernel) else (cross, cross[0])
+        targets = Targets(points.astype(dtype), *kept, zero)
     return Window(
         _model=model,
         size=zero,
@@ -117,6 +134,7 @@ def _empty(
         _rows=rows,
         _order=jnp.arange(capacity, dtype=jnp.int32),
         _batches=zero,
+        _failed_at=zero - 1,
         _valid=valid,
         _covariance=jnp.zeros((capacity, capacity), dtype),
         _factor=solver._of_nothing(capacity, dtype),
@@ -134,15 +152,18 @@ def rebuilt(window: Window) -> Window:
     model, rows, targets = window.model, window._rows, window._targets
     covariance = noisy_covariance(model, rows)
     lower = cholesky(covariance)
-    origin = trend.centre(rows)
+    origin = trend.origin_of(model, rows.x, rows.live)
     whitened = solve_lower(lower, trend.columns(model, rows, origin).T)
     weights = solve_lower(lower, whitened, transpose=True).T
     valid = is_valid(model)
     if targets is not None:
         valid = valid & jnp.all(jnp.isfinite(targets.points))
-        cross = jnp.where(rows.live[:, None], spatial_covariance(model, rows.x, targets.points), 0)
-        current = rows.relevance(model, window.time)[:, None] * cross
-        explained = column_squares(solve_lower(lower, current))
+        cross = explained = None
+        if not has_components(model.kernel):
+            cross = spatial_cross(model, rows, targets.points)
+        if cross is not None and (targets.cross is None or targets.explained is not None):
+            current = rows.relevance(model, window.time)[:, None] * cross
+            explained = column_squares(solve_lower(lower, current))
         targets = Targets(targets.points, cross, explained, targets.cursor)
     status = first_fault(
         (~valid, Status.INVALID_PARAMETER),

@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._model.model import Model, spatial_covariance
+from rgpr._model.model import Model
+from rgpr._model.rows import Rows, spatial_cross
 from rgpr._support.linalg import column_squares
 from rgpr._support.tracing import after
 
@@ -17,7 +18,9 @@ _MOST_REFRESHED = 32
 
 class Targets(eqx.Module):
     points: Float[Array, "targets dim"]
-    cross: Float[Array, "slots targets"]  # spatial covariance with each slot's reading
+    # The spatial covariance with each slot's reading. None if the map is made afresh each time,
+    # as it is when the field has components that forget at different rates.
+    cross: Float[Array, "slots targets"] | None
     explained: Float[Array, " targets"] | None  # None if the variance is not wanted
     cursor: Int[Array, ""]  # the first target due for refreshing
 
@@ -29,6 +32,7 @@ class Targets(eqx.Module):
 
     def due(self) -> Float[Array, "refreshed slots"]:
         """The spatial covariance of the targets to refresh next."""
+        assert self.cross is not None
         return lax.dynamic_slice_in_dim(self.cross, self.cursor, self._refreshed, axis=1).T
 
     def updated(
@@ -40,13 +44,13 @@ class Targets(eqx.Module):
         leaving: Float[Array, "candidates slots"],
         entering_old: Float[Array, "k slots"],
         entering_new: Float[Array, "k k"],
-        x: Float[Array, "k dim"],
+        new: Rows,
         slots: Int[Array, " k"],
     ) -> "Targets":
         """Follow a window's update, whose rows come already weighted by their relevance."""
         cross, explained, cursor = self.cross, self.explained, self.cursor
-        arriving = spatial_covariance(model, x, self.points)
-        arriving = jnp.where(slots[:, None] < len(cross), arriving, 0)
+        assert cross is not None
+        arriving = spatial_cross(model, new, self.points)
         if explained is not None:
             products = jnp.concatenate([leaving, entering_old]) @ cross
             slots = after(exact, after(products, slots))

@@ -44,10 +44,10 @@ def examine(window: Window, arrival: Arrival, most_removed: int) -> Examination:
     model, old, new = window.model, window._rows, arrival.rows
     candidates = window._order[:most_removed]
     cross = covariance(model, new, old, faded=False) * jnp.exp(-old.fade)
-    origin = trend.centre(old, new)
+    origin = trend.origin_of(model, *map(jnp.concatenate, ([old.x, new.x], [old.live, new.live])))
     columns = trend.columns(model, old, origin)
     due = cross[:0]
-    if window._targets is not None:
+    if window._targets is not None and window._targets.cross is not None:
         due = window._targets.due() * old.relevance(model, window.time)
     # Zeroing the candidates lets a wild reading leave without a trace of rounding.
     vectors = jnp.concatenate([cross, columns.at[:, candidates].set(0), due])
@@ -101,7 +101,7 @@ def commit(window: Window, seen: Examination, terms: Terms) -> Window:
         (~(_amount(terms, weights.dtype) >= 0) | (terms.size < 0), Status.INVALID_PARAMETER),
         (~jnp.all(jnp.stack(finite)), Status.FACTORISATION_FAILED),
     )
-    sound = status == Status.OK
+    sound, failed = status == Status.OK, status == Status.FACTORISATION_FAILED
     change, surprise, removal = jax.tree.map(
         lambda a: jnp.where(sound, a, jnp.zeros_like(a)), (change, surprise, seen.removal)
     )
@@ -121,14 +121,20 @@ def commit(window: Window, seen: Examination, terms: Terms) -> Window:
         _rows=rows,
         _order=order,
         _batches=window._batches + sound,
+        _failed_at=jnp.where(failed, window._batches, window._failed_at),
         _covariance=grown,
         _factor=window._solver._update(window._factor, removal, turnover),
         _origin=jnp.where(sound, seen.origin, window._origin),
     )
-    columns = trend.columns(window.model, rows, updated._origin)
-    weights = window._solver._polish(system_of(updated), columns, weights + surprise @ entering)
+    if trend.depends_on_origin(window.model):
+        updated = changed(updated, _origin=trend.origin_of(window.model, rows.x, rows.live))
+        columns = trend.columns(window.model, rows, updated._origin)
+        weights = window._solver._solve(system_of(updated), columns)
+    else:
+        columns = trend.columns(window.model, rows, updated._origin)
+        weights = window._solver._polish(system_of(updated), columns, weights + surprise @ entering)
     updated = changed(updated, _weights=jnp.where(sound, weights, window._weights))
-    if window._targets is not None:
+    if window._targets is not None and window._targets.cross is not None:
         updated = _with_targets(window, updated, seen, removal, change, staying, slots)
     updated = _repaired(updated, columns)
     asked = jnp.minimum(window.size + jnp.sum(seen.arrival.rows.live & terms.admitted), terms.size)
@@ -216,7 +222,7 @@ def _with_targets(
         leaving=jnp.where(change.removed[:, None], removal.leaving, 0) * relevance,
         entering_old=-(change.whitening @ change.kriging) * relevance,
         entering_new=change.whitening * new.relevance(model, after.time),
-        x=new.x,
+        new=new,
         slots=slots,
     )
     return changed(after, _targets=targets)
@@ -238,6 +244,7 @@ def _repaired(window: Window, columns: Float[Array, "columns slots"]) -> Window:
         return window
 
     def explain() -> Float[Array, " targets"]:
+        assert targets.cross is not None
         cross = targets.cross.T * window._rows.relevance(window.model, window.time)
         return jnp.sum(window._solver._solve(system, cross) * cross, axis=1)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.checks import is_traced, narrowed, whole_number
 from rgpr._window.state import Window
 from rgpr.policies._policy import Policy
 
@@ -23,16 +23,17 @@ class Count(eqx.Module):
         if not is_traced(value) and np.ndim(value) == 0:
             self.most, self.swept = whole_number(name, value), None
             return
-        self.swept = jnp.asarray(value)
-        if not jnp.issubdtype(self.swept.dtype, jnp.integer):
-            raise TypeError(f"{name} must be whole numbers, got {self.swept.dtype}")
+        value = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        if not jnp.issubdtype(value.dtype, jnp.integer):
+            raise TypeError(f"{name} must be whole numbers, got {value.dtype}")
+        self.swept = narrowed(value)
         self.most = (
             None if is_traced(value) else max(whole_number(name, v) for v in np.ravel(value))
         )
 
     @property
     def value(self) -> Any:
-        return self.most if self.swept is None else self.swept
+        return min(self.most or 0, 2**31 - 1) if self.swept is None else self.swept
 
 
 class Sized(Policy):

@@ -12,9 +12,9 @@ from jaxtyping import Array, Bool, Float, Int
 from rgpr._model import trend
 from rgpr._model.batch import Batch
 from rgpr._model.field import Field
-from rgpr._model.model import Model, prior_variance, spatial_covariance
+from rgpr._model.model import Model, prior_variance
 from rgpr._model.report import Report, make_report
-from rgpr._model.rows import Arrival, Rows, covariance, noisy_covariance
+from rgpr._model.rows import Arrival, Rows, covariance, noisy_covariance, spatial_cross
 from rgpr._model.store import layout_of
 from rgpr._run.blocks import halving
 from rgpr._run.blocks.schedule import Schedule, schedule_of
@@ -109,11 +109,11 @@ def _prior(
     if model.timescale is not None:
         lag = lag + (own_time - start) / model.timescale
         relevance = jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
-    cross = spatial_covariance(model, rows.x, points) * relevance[:, None]
+    cross = spatial_cross(model, rows, points) * relevance[:, None]
     return halving.Group(
         covariance=noisy_covariance(model, rows, faded=False),
         residual=trend.columns(model, rows, origin).T,
-        cross=jnp.where(rows.live[:, None], cross, 0),
+        cross=cross,
         lag=lag,
     )
 
@@ -131,7 +131,7 @@ def _one_block(
     shared, edge, coming = _rows_of_block(plan, steps, blocks)
     rows = concatenate(shared, edge)
     _, k, outputs = coming.y.shape
-    origin = trend.centre(rows)
+    origin = trend.origin_of(model, rows.x, rows.live)
     targets = layout_of(window).targets
     points = rows.x[:0] if targets is None else targets
 
@@ -139,7 +139,7 @@ def _one_block(
     earliest = jnp.min(jnp.where(jnp.isfinite(plan.time), plan.time, jnp.inf))
     clock = jnp.maximum(plan.time, jnp.where(jnp.isfinite(earliest), earliest, 0))
     later = jnp.repeat(clock[jnp.minimum(steps + 1, len(clock) - 1)], k)
-    own_time = jnp.concatenate([jnp.full_like(later, clock[start]), later])
+    own_time = jnp.concatenate([jnp.broadcast_to(clock[start], later.shape), later])
 
     prior = functools.partial(_prior, model, origin=origin, points=points, start=clock[start])
     first, rest = prior(shared, own_time=clock[start]), prior(edge, own_time=own_time)

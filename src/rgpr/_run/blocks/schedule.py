@@ -71,5 +71,11 @@ def schedule_of(state: State, stream: Batch, block_steps: int) -> Schedule:
     # Readings go on leaving during the padding, so that the last block has the others' shape.
     overrun = jnp.maximum(jnp.arange(len(taken), dtype=jnp.int32) - steps + 1, 0)
     departed = jnp.maximum(departed, jnp.minimum(departed + k * overrun, arrived[-block_steps]))
-    time = jnp.maximum(jax.lax.cummax(jax.lax.stop_gradient(arrivals.time)), window.time)
+    time = _running_maximum(jnp.append(window.time, arrivals.time))[1:]
     return Schedule(queue, batches, departed, arrived, taken, time, status)
+
+
+def _running_maximum(values: Float[Array, " n"]) -> Float[Array, " n"]:
+    """By indexing, whose derivative is far cheaper to compile than `cummax`'s."""
+    is_record = values == jax.lax.cummax(jax.lax.stop_gradient(values))
+    return values[jax.lax.cummax(jnp.where(is_record, jnp.arange(len(values)), 0))]

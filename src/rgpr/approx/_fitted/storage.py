@@ -1,5 +1,6 @@
 """Saving and loading a fitted model."""
 
+from rgpr._model import model
 from rgpr._support import archive
 from rgpr.approx._data.inputs import Clock, Scaling
 from rgpr.approx._fitted.calibration import Calibration
@@ -15,6 +16,7 @@ from rgpr.approx._numerics.parameters import Parameters
 
 _KIND = "fitted approximation"
 _CLASSES = (
+    *model.CLASSES,
     Calibration,
     Clock,
     Estimate,

@@ -1,3 +1,0 @@
-"""Moved to `_model`."""
-
-from rgpr._model.rows import *  # noqa: F403

@@ -1,3 +1,0 @@
-"""Moved to `_model`."""
-
-from rgpr._model.trend import *  # noqa: F403
