@@ -247,16 +247,24 @@ class Component(Kernel):
 
     Add components to make a model's kernel. A term of that sum which is no `Component` does not
     change with time. The model's own `timescale`, if it has one, applies to every term as well.
+
+    Args:
+        kernel: Its covariance in space.
+        timescale: The time in which it forgets, in the units of the readings' times.
+        lasting: Add a field of the same shape that never changes, such as a climate beneath the
+            weather, with this many times the variance.
     """
 
     kernel: KernelLike
     timescale: Float[Array, ""]
+    lasting: Float[Array, ""] | None = None
 
-    def __init__(self, kernel: KernelLike, timescale: Any):
+    def __init__(self, kernel: KernelLike, timescale: Any, lasting: Any = None):
         self.kernel, self.timescale = kernel, positive("timescale", timescale)
+        self.lasting = None if lasting is None else positive("lasting", lasting)
 
     def __call__(self, x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Float[Array, ""]:
-        return self.kernel(x, y)
+        return self.kernel(x, y) * (1 if self.lasting is None else 1 + self.lasting)
 
 
 class _Pair(Kernel):

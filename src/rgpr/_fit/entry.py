@@ -9,22 +9,24 @@ from rgpr._fit.forecasts import fit_forecasts
 from rgpr._fit.likelihood import fit_likelihood
 from rgpr._fit.nearby import fit_nearby
 from rgpr._fit.sample import sample_of
+from rgpr._fit.stations import fit_stations
 from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, check_shapes, with_precision
 from rgpr._model.parameters import free_parameters
 from rgpr._run.updates import check_policy
 from rgpr._support.checks import is_traced, whole_number
 from rgpr._support.numerics import numerics
+from rgpr.policies._keeper import Keeper
 from rgpr.policies._nearby.policy import Nearby
-from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Scheduled
+from rgpr.policies._stations.policy import Stations
 
 
 def fit(
     model: Model,
     stream: Batch,
     *,
-    policy: Policy,
+    policy: Keeper,
     fixed: Iterable[str] = (),
     max_steps: int = 200,
     method: Literal["auto", "forecasts", "likelihood"] = "auto",
@@ -63,9 +65,11 @@ def fit(
     if not (free := free_parameters(model, fixed)):
         return model
     with numerics():
+        start = with_precision(model, float)
         if isinstance(policy, Nearby):
-            start = with_precision(model, float)
             fitted = fit_nearby(start, sample, free, max_steps, policy.regional)
+        elif isinstance(policy, Stations):
+            fitted = fit_stations(start, sample, free, max_steps)
         else:
-            fitted = fit_likelihood(with_precision(model, float), sample, free, max_steps)
+            fitted = fit_likelihood(start, sample, free, max_steps)
         return jax.tree.map(lambda new, old: new.astype(old.dtype), fitted, model)

@@ -13,6 +13,7 @@ from rgpr._model.model import Model, coordinates
 class Part(NamedTuple):
     kernel: Any
     rate: Float[Array, ""] | None  # one over its timescale; None if it never forgets
+    share: Float[Array, ""] | None = None  # if given, it is this multiple of the part before
 
     def spatial(self, model: Model, a: Float[Array, "n dim"], b: Float[Array, "m dim"]) -> Array:
         a, b = coordinates(model, a), coordinates(model, b)
@@ -50,11 +51,19 @@ def _split(kernel: Any, rate: Array | None) -> list[Part]:
     if not has_components(kernel):
         return [Part(kernel, rate)]
     if isinstance(kernel, kernels.Component):
-        return _split(kernel.kernel, 1 / kernel.timescale + (0 if rate is None else rate))
+        own = _split(kernel.kernel, 1 / kernel.timescale + (0 if rate is None else rate))
+        if (share := kernel.lasting) is None:
+            return own
+        if rate is not None or len(own) > 1 or has_components(kernel.kernel):
+            raise ValueError(
+                "a Component with a lasting share cannot be nested with another, nor be in a "
+                "model that has a timescale"
+            )
+        return [*own, Part(kernels.Product(kernel.kernel, lambda x, y: share), None, share)]
     if isinstance(kernel, kernels.Sum):
         return _split(kernel.left, rate) + _split(kernel.right, rate)
     if isinstance(kernel, kernels.LonLat):
-        return [Part(kernels.LonLat(p.kernel), p.rate) for p in _split(kernel.kernel, rate)]
+        return [p._replace(kernel=kernels.LonLat(p.kernel)) for p in _split(kernel.kernel, rate)]
     raise ValueError(
         f"a Component is inside a {type(kernel).__name__}, but can only be added to others: "
         "make it the outer one, as in Component(a * b, timescale)"

@@ -14,7 +14,7 @@ from rgpr._model.model import Model
 # A pytree does not say which leaves must stay positive, so their names have to.
 _POSITIVE = re.compile(
     r"(^|_)(var|variance|(length|time|output)?scales?|length|ell|period|alpha|gamma|nu|ratio|"
-    r"sigma|sd|std|amp|amplitude|noise|value|width|range|sill|quality|omega)\d*$",
+    r"sigma|sd|std|amp|amplitude|noise|value|width|range|sill|quality|omega|lasting)\d*$",
     re.IGNORECASE,
 )
 

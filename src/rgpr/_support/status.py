@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NO_SUCH_READING = 7
     CUT_SHORT = 8
     OUT_OF_ORDER = 9
+    TOO_MANY_STATIONS = 10
 
     @property
     def message(self) -> str:
@@ -54,6 +55,10 @@ _MESSAGES = {
     Status.OUT_OF_ORDER: (
         "a reading is older than the state's time: a network of stations takes readings in time "
         "order"
+    ),
+    Status.TOO_MANY_STATIONS: (
+        "the network has no room for another station: go on with "
+        "rgpr.start(network, policies.Stations(capacity)) and a larger capacity"
     ),
 }
 

@@ -7,5 +7,17 @@ from rgpr.policies._misfit import Misfit
 from rgpr.policies._nearby.policy import Nearby
 from rgpr.policies._policy import Policy
 from rgpr.policies._scheduled import Fixed, Recent
+from rgpr.policies._stations.policy import Stations
 
-__all__ = ["Adaptive", "Decision", "Evidence", "Fade", "Fixed", "Misfit", "Nearby", "Policy", "Recent"]
+__all__ = [
+    "Adaptive",
+    "Decision",
+    "Evidence",
+    "Fade",
+    "Fixed",
+    "Misfit",
+    "Nearby",
+    "Policy",
+    "Recent",
+    "Stations",
+]

@@ -5,11 +5,13 @@ from jaxtyping import Float
 from scipy.stats import rankdata
 
 from rgpr.tables._mapping.options import Settings, describes_one_window
+from rgpr.tables._mapping.rounds import round_starts
 from rgpr.tables._reading.readings import Readings
 
 MAX_STATIONS = 2500
 # Places count as stations if they give this many readings each, and report this share of times.
 _LEAST_VISITS, _LEAST_SHARE = 2.5, 0.15
+_FEW_STATIONS = 64  # A step costs so little with these that any share will do.
 _WINDOW, _CROWDED_WINDOW = 1500, 4000  # what one window holds, usually and at most
 _MOST_FOR_A_WINDOW = 100_000
 # The trial estimates some readings from their nearest among this many before them. It skips the
@@ -35,7 +37,19 @@ def choose_method(readings: Readings, settings: Settings) -> tuple[str, str]:
         if crowd > _CROWDED_WINDOW and "window" not in settings:
             return crowded
         return "window", "as its size or parameters were given"
+    if places <= MAX_STATIONS and is_network(readings):
+        return "stations", f"as the readings come again and again from {places:,} places"
     return crowded if crowd > _WINDOW else _for_scattered(readings, settings)
+
+
+def is_network(readings: Readings) -> bool:
+    """Do the same places keep reporting, and many of them at each step?"""
+    places, times = len(np.unique(readings.sites())), len(np.unique(readings.time))
+    if len(np.unique(readings.visits())) < _LEAST_VISITS * places:
+        return False
+    shared = len(readings) >= 2 * times
+    steps = times if shared else len(round_starts(readings.time, readings.place))
+    return places <= _FEW_STATIONS or len(readings) >= _LEAST_SHARE * places * steps
 
 
 def _for_scattered(readings: Readings, settings: Settings) -> tuple[str, str]:

@@ -98,7 +98,7 @@ def make_plan(table: Table, readings: Readings, settings: Settings) -> Plan:
     else:
         usual_batch = min(max(crowd, _CONTINUOUS_BATCH), _LARGEST_BATCH)
     batch = settings.get("batch", min(usual_batch, window))
-    if batch > window:
+    if batch > window and method == "window":
         raise ValueError(f"--batch {batch} is larger than the window of {window}: raise --window")
 
     return Plan(
@@ -122,7 +122,7 @@ def make_plan(table: Table, readings: Readings, settings: Settings) -> Plan:
 def _check(settings: Settings) -> None:
     for key in ("batch", "window", "opening"):
         whole_number(flag(key), settings.get(key, 1))
-    if settings.get("window", 1) > MAX_WINDOW:
+    if settings.get("window", 1) > MAX_WINDOW and settings.get("method") != "nearby":
         raise ValueError(
             f"a window of {settings.get('window'):,} is over the limit of {MAX_WINDOW:,}, "
             "set to fit in memory: lower --window"

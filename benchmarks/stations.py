@@ -1,0 +1,171 @@
+"""`rgpr run` with its defaults on real station networks, beside PyKrige refitted each day.
+
+python benchmarks/stations.py DATA_FOLDER [--tables accuracy check speed scaling]
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+import harness
+import numpy as np
+import pandas as pd
+from pykrige.ok import OrdinaryKriging
+
+from rgpr import tables
+
+GLOBE, PLANE = {"lon": "lon", "lat": "lat"}, {"x": "x_km", "y": "y_km"}
+
+
+class Case(NamedTuple):
+    name: str
+    file: str
+    value: str
+    place: dict
+    covariates: tuple = ()
+
+
+CASES = [
+    Case("NOAA temperature, °F", "noaa_tmax_winter_1990_91.csv.gz", "tmax_f", GLOBE),
+    Case("NOAA rain, inches", "noaa_rain_summer_1991.csv.gz", "rain_in", GLOBE),
+    Case("German PM10, µg/m³", "pm10_germany_2005.csv.gz", "pm10", PLANE),
+    Case("PM10 with altitude", "pm10_germany_2005.csv.gz", "pm10", PLANE, ("altitude_m",)),
+]
+
+
+def split(readings, fold=0):
+    """What is given, and the readings at new sites and in outages that are held back."""
+    stations, days = np.roll(np.unique(readings.station), -fold), np.unique(readings.date)
+    new, silent = readings.station.isin(stations[::5]), readings.station.isin(stations[2::5])
+    outage = silent & (readings.date >= days[int(0.8 * len(days))])
+    scored = new & (readings.date >= days[len(days) // 3])
+    return readings[~new & ~outage], readings[scored], readings[outage]
+
+
+def with_rgpr(case, given, sites):
+    columns = {"time": "date", "value": case.value, "covariate": case.covariates, **case.place}
+    maps = tables.run(given, at=sites.drop(columns="station"), **columns)
+    mean, reach = maps["mean"].values, 1.96 * maps["sd_reading"].values
+    ends = [maps[end].values for end in ("lower", "upper")] if "lower" in maps else None
+    return mean, *(ends or (mean - reach, mean + reach))
+
+
+def with_pykrige(case, given, sites):
+    days, kind = [], "geographic" if case.place is GLOBE else "euclidean"
+    for _, day in given.groupby("date"):
+        values = day[case.value].to_numpy(float)
+        mean, variance = np.full(len(sites), values[0]), np.zeros(len(sites))
+        if np.ptp(values):
+            place = (day[name] for name in case.place.values())
+            kriging = OrdinaryKriging(*place, values, "spherical", coordinates_type=kind)
+            mean, variance = kriging.execute("points", *(sites[n] for n in case.place.values()))
+        reach = 1.96 * np.sqrt(np.maximum(variance, 0))
+        days.append((mean, mean - reach, mean + reach))
+    return np.moveaxis(days, 1, 0)
+
+
+def scores(case, method, readings, fold=0):
+    """RMSE and 95% coverage, at new sites and then in outages."""
+    given, *held_back = split(readings, fold)
+    columns = ["station", *case.place.values(), *case.covariates]
+    sites = pd.concat(held_back)[columns].drop_duplicates("station")
+    estimates, found = method(case, given, sites), []
+    for rows in held_back:
+        day = np.searchsorted(np.unique(given.date), rows.date)
+        site = pd.Index(sites.station).get_indexer(rows.station)
+        (mean, lower, upper), truth = (each[day, site] for each in estimates), rows[case.value]
+        found.append((np.sqrt(np.mean((truth - mean) ** 2)), truth.between(lower, upper).mean()))
+    return np.array(found)
+
+
+def accuracy(arguments):
+    rows = []
+    for case in CASES:
+        readings = pd.read_csv(arguments.data / case.file)
+        for fold in range(arguments.folds):
+            ours = scores(case, with_rgpr, readings, fold)
+            theirs = scores(case, with_pykrige, readings, fold)
+            pairs = (ours[:, 0], theirs[:, 0], ours[:, 1], theirs[:, 1])
+            rows.append((case.name, fold, *(f"{a:.3f} / {b:.3f}" for a, b in pairs)))
+    print("New sites / outages")
+    header = ("Network", "Split", "RMSE", "PyKrige's", "95% coverage", "PyKrige's")
+    harness.print_table(header, rows)
+
+
+def check(arguments):
+    rows = []
+    for case in CASES:
+        columns = {"time": "date", "value": case.value, "covariate": case.covariates, **case.place}
+        found = tables.check(pd.read_csv(arguments.data / case.file), **columns).attrs
+        figures = (f"{found[name][0]:.3f}" for name in ("rmse", "bias", "coverage"))
+        rows.append((case.name, *figures))
+    print("Each station left out in turn")
+    harness.print_table(("Network", "RMSE", "Bias", "95% coverage"), rows)
+
+
+def process(*command, **environment):
+    """The seconds and peak gigabytes of a whole process."""
+    start = time.perf_counter()
+    child = subprocess.Popen([sys.executable, *map(str, command)], env=os.environ | environment)
+    _, status, usage = os.wait4(child.pid, 0)
+    assert status == 0, command
+    return time.perf_counter() - start, usage.ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    ) / 1e9
+
+
+def speed(arguments):
+    file, script = arguments.data / CASES[0].file, Path(__file__).with_name("stations_pykrige.py")
+    flags = "--time date --lon lon --lat lat --value tmax_f --spacing 0.25 --bounds -100 32 -80 46"
+    times = []
+    for _ in range(3):
+        with tempfile.TemporaryDirectory() as folder:
+            ours = ["-m", "rgpr", "run", file, *flags.split(), "--quiet", "--out"]
+            runs = [process(*ours, f"{folder}/{n}.nc", XDG_CACHE_HOME=folder) for n in "ab"]
+            runs += [process(script, file, f"{folder}/{b}.nc", b) for b in ("vectorized", "C")]
+        times.append([seconds for seconds, _ in runs])
+    best = np.min(times, axis=0)
+    names = ("rgpr, first run ever", "rgpr, later runs", "PyKrige, vectorized", "PyKrige, C")
+    rows = [(n, f"{s:.1f}", f"{s / best[2:].min():.2f}") for n, s in zip(names, best, strict=True)]
+    harness.print_table(("A winter of maps", "Seconds", "Against PyKrige's best"), rows)
+
+
+def simulated(stations, days):
+    random = np.random.default_rng(0)
+    place = random.uniform(0, 1000, (stations, 2))
+    waves = np.cos(place @ random.normal(0, 1 / 150, (2, 200)) + random.uniform(0, 7, 200)) / 10
+    weather = random.normal(size=(days, 200))
+    for day in range(1, days):
+        weather[day] = 0.7 * weather[day - 1] + 0.71 * weather[day]
+    value = (
+        weather @ waves.T
+        + random.normal(0, 0.2, stations)
+        + random.normal(0, 0.2, (days, stations))
+    )
+    table = pd.DataFrame(np.tile(place, (days, 1)), columns=["x", "y"])
+    return table.assign(day=np.repeat(np.arange(days), stations), value=value.ravel()).round(3)
+
+
+def scaling(arguments):
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for stations, days in ((12, 3650), (100, 365), (100, 3650), (2000, 10)):
+            simulated(stations, days).to_csv(f"{folder}/in.csv", index=False)
+            flags = ["--time", "day", "--x", "x", "--y", "y", "--value", "value", "--spacing", "50", "--quiet"]
+            command = ["-m", "rgpr", "run", f"{folder}/in.csv", *flags, "--out"]
+            cache = f"{folder}/{stations}-{days}"
+            seconds, gigabytes = process(*command, f"{cache}.nc", XDG_CACHE_HOME=cache)
+            rows.append((f"{stations:,}", f"{days:,}", f"{seconds:.0f}", f"{gigabytes:.2f}"))
+    harness.print_table(("Stations", "Days", "Seconds, first run", "Peak GB"), rows)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--folds", type=int, default=1, help="repeat with the stations shifted")
+    harness.main(parser, {f.__name__: f for f in (accuracy, check, speed, scaling)}, {})

@@ -1,0 +1,187 @@
+"""Fitting a model to fixed stations, at a cost that hardly grows with the length of the record.
+
+The likelihood is a composite one. Each round of readings is one draw of the whole model. The change
+between two rounds is a draw of what varies over that lag, as the stations' offsets cancel. All the
+draws of one lag share a covariance, and so one factorisation.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jaxtyping import Array, Float, Int
+
+from rgpr._fit.likelihood import TREND_VARIANCE
+from rgpr._fit.sample import Sample, neighbourhoods, standard_basis
+from rgpr._fit.search import search
+from rgpr._model.components import parts
+from rgpr._model.model import Model, prior_mean
+from rgpr._model.parameters import Parameter, moved
+from rgpr._support.tracing import compiled
+
+_LAGS = (1, 4, 16, 64)
+# Larger networks are fitted in a few groups of this many stations.
+_GROUP, _MOST_GROUPS = 160, 4
+# Limits on the draws of one lag: in readings, and in the arithmetic that their gaps cost.
+_MOST_READINGS, _MOST_WORK, _FEWEST_DRAWS = 20_000, 4e6, 16
+_PADDING = 16
+
+
+class _Draws(NamedTuple):
+    y: Float[np.ndarray, "draws stations"]  # zero at gaps
+    gaps: Int[np.ndarray, "draws most"]  # padded with the number of stations
+
+
+class _Group(NamedTuple):
+    x: Float[np.ndarray, "padded dim"]
+    known: Float[np.ndarray, "stations stations"]  # the trend's covariance
+    own_noise: Float[np.ndarray, " padded"]
+    lags: Float[np.ndarray, " lags"]
+    levels: _Draws
+    changes: list[_Draws]
+
+
+def fit_stations(
+    model: Model, sample: Sample, free: tuple[Parameter, ...], max_steps: int
+) -> Model:
+    if sample.y.shape[1] > 1:
+        raise ValueError("a network of stations takes one value in each reading: fit each alone")
+    groups = list(_groups(model, sample))
+    bands = 1 + len(groups[0].changes)
+
+    def deviance(offset: np.ndarray) -> tuple[float, np.ndarray]:
+        values, slopes = zip(*(_deviance(offset, model, free, g) for g in groups), strict=True)
+        return np.sum(values) / bands, np.sum(slopes, axis=0) / bands
+
+    return search(model, free, deviance, sum(g.levels.y.size for g in groups), max_steps)
+
+
+def _rounds(sample: Sample, station: np.ndarray) -> Int[np.ndarray, " rows"]:
+    """Number the times at which the network reports, together if stations differ a little."""
+    time = sample.time if np.ptp(sample.time) else sample.batch
+    order = np.lexsort((time, station))
+    waits = np.diff(time[order])[np.diff(station[order]) == 0]
+    if (waits > 0).any() and len(np.unique(time)) > 2 * np.bincount(station).max():
+        time = np.round((time - time.min()) / np.median(waits[waits > 0]))
+    return np.unique(time, return_inverse=True)[1]
+
+
+def _groups(model: Model, sample: Sample) -> Iterator[_Group]:
+    width = sample.x.shape[1] - model.covariates
+    _, first, station = np.unique(
+        sample.x[:, :width], axis=0, return_index=True, return_inverse=True
+    )
+    turn = _rounds(sample, station)
+    x, visits = sample.x[first], np.bincount(station)
+    time = np.bincount(turn, sample.time) / np.bincount(turn)
+    own_noise = np.bincount(station, sample.own_noise) / visits
+    table = np.full((len(time), len(x)), np.nan)
+    table[turn, station] = sample.y[:, 0]
+
+    regular = np.flatnonzero(visits >= 0.25 * np.median(visits))
+    count, random = math.ceil(len(regular) / _GROUP), np.random.default_rng(0)
+    chosen = [regular[part] for part in neighbourhoods(x[regular, :width], count)]
+    if count > _MOST_GROUPS:
+        # The scattered group shows the field at long range.
+        chosen = [chosen[i] for i in random.permutation(count)[: _MOST_GROUPS - 1]]
+        chosen.append(random.permutation(regular)[:_GROUP])
+    lags = [lag for lag in _LAGS if lag == 1 < len(time) or 2 * lag <= len(time)]
+    elapsed = np.zeros(len(_LAGS))
+    elapsed[: len(lags)] = [np.median(time[lag:] - time[:-lag]) for lag in lags]
+    for own in chosen:
+        y, basis = table[:, own], standard_basis(model, x[own])
+        changes = [_draws((y[lag:] - y[:-lag]) / 2**0.5) for lag in lags]
+        known = TREND_VARIANCE * max(np.nanmean(y**2), 1) * basis @ basis.T
+        # Padding lets one compilation serve a network that has gained a few stations.
+        padded = np.resize(own, -(-max(map(len, chosen)) // _PADDING) * _PADDING)
+        yield _Group(x[padded], known, own_noise[padded], elapsed, _draws(y), changes)
+
+
+def _draws(y: Float[np.ndarray, "rounds stations"]) -> _Draws:
+    """Evenly spread rounds, without the emptiest few."""
+    stations, missing = y.shape[1], np.isnan(y).sum(axis=1)
+    most = min(int(np.quantile(missing, 0.9, method="higher")), stations - 1)
+    usable = np.flatnonzero(missing <= most)
+    count = max(min(_MOST_READINGS // stations, int(_MOST_WORK / (most + 1) ** 3)), _FEWEST_DRAWS)
+    spread = np.linspace(0, len(usable) - 1, min(count, len(usable))).round().astype(int)
+    y = y[usable[spread]]
+    gaps = np.sort(np.where(np.isnan(y), np.arange(stations), stations), axis=1)[:, :most]
+    return _Draws(np.nan_to_num(y), gaps)
+
+
+def _deviance(
+    offset: np.ndarray, model: Model, free: tuple[Parameter, ...], group: _Group
+) -> tuple[float, np.ndarray]:
+    """JAX gives the covariances and their derivatives, and the rest needs no compilation."""
+    given, own = (offset, model, free, group.x, group.own_noise, group.lags), len(group.known)
+    covariances, mean = map(np.asarray, _moments(*given))
+    by_covariance, by_mean, total = np.zeros_like(covariances), np.zeros_like(mean), 0.0
+    for band, draws in enumerate([group.levels, *group.changes]):
+        covariance, y = covariances[band, :own, :own], draws.y
+        if band == 0:
+            covariance, y = covariance + group.known, y - mean[:own]
+        value, by_covariance[band, :own, :own], weights = _gaussian(covariance, y, draws.gaps)
+        total += value
+        by_mean[:own] -= 2 * weights.sum(axis=0) * (band == 0)
+    return total, np.asarray(_slope(*given, (by_covariance, by_mean)))
+
+
+def _gaussian(
+    covariance: Float[np.ndarray, "n n"], y: np.ndarray, gaps: np.ndarray
+) -> tuple[float, Float[np.ndarray, "n n"], Float[np.ndarray, "draws n"]]:
+    """The exact deviance of draws with gaps, its gradient in the covariance, and `C⁻¹ y`.
+
+    Leaving readings out changes the inverse by a term whose rank is their number.
+    """
+    (count, most), n = gaps.shape, len(covariance)
+    lower, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
+    if failed or not np.isfinite(lower[-1, -1]):
+        return np.nan, np.zeros_like(covariance), np.zeros_like(y)
+    half = scipy.linalg.lapack.dpotri(lower, lower=True)[0]
+    # The last row and column are those of the padding.
+    inverse = np.pad(half + np.tril(half, -1).T, (0, 1))
+    y, draw = np.pad(y, ((0, 0), (0, 1))), np.arange(count)[:, None]
+    pairs = gaps[:, :, None] * (n + 1) + gaps[:, None, :]
+    corner = inverse.ravel()[pairs] + np.eye(most) * (gaps == n)[:, None]
+    unseen = np.linalg.inv(corner)
+    y[draw, gaps] -= (unseen @ (y @ inverse)[draw, gaps][..., None])[..., 0]
+    weights = y @ inverse
+    volume = 2 * count * np.log(np.diagonal(lower)).sum() + np.linalg.slogdet(corner)[1].sum()
+    lost = np.bincount(pairs.ravel(), unseen.ravel(), inverse.size).reshape(inverse.shape)
+    slope = count * inverse - inverse @ lost @ inverse - weights.T @ weights
+    return volume + np.sum(y * weights), slope[:n, :n], weights[:, :n]
+
+
+@compiled("free")
+def _moments(
+    offset: Array,
+    model: Model,
+    free: tuple[Parameter, ...],
+    x: Array,
+    own_noise: Array,
+    lags: Array,
+) -> tuple[Float[Array, "bands n n"], Float[Array, " n"]]:
+    """The covariance of a round and then of each lag's change, and the mean of a round."""
+    model = moved(model, free, offset)
+    total = jnp.diag(jnp.where(own_noise > 0, own_noise, model.noise_variance))[None]
+    for part in parts(model):
+        shares = jnp.concatenate([jnp.ones(1), 1 - part.decay(lags)])
+        total = total + shares[:, None, None] * part.spatial(model, x, x)[None]
+    return total, prior_mean(model, x, 1)[:, 0]
+
+
+@compiled("free")
+def _slope(
+    offset: Array,
+    model: Model,
+    free: tuple[Parameter, ...],
+    x: Array,
+    own_noise: Array,
+    lags: Array,
+    pull: tuple[Array, Array],
+) -> Float[Array, " free"]:
+    return jax.vjp(lambda by: _moments(by, model, free, x, own_noise, lags), offset)[1](pull)[0]

@@ -1,0 +1,1 @@
+"""A state for fixed stations, which remembers their whole past."""

@@ -1,0 +1,1 @@
+"""The policy that keeps a network of stations."""

@@ -1,0 +1,1 @@
+"""Maps from a network of fixed stations."""
