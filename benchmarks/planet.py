@@ -1,0 +1,167 @@
+"""Floats, a satellite, a clouded scene and a simulated planet, mapped with the defaults.
+
+Usage: python benchmarks/planet.py DATA_FOLDER [--tables argo scene ...] [--keep FOLDER]
+"""
+
+import argparse
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import harness
+import jax
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import rgpr
+from rgpr import kernels, policies
+
+jax.config.update("jax_enable_x64", True)
+
+OCEANS = {
+    "Argo": ("argo_temp_2016.csv.gz", "day", "temp100", 1.0),
+    "Jason-3": ("jason3_wind_2016.csv.gz", "time_s", "windspeed", 86400.0),
+}
+SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "Peak GB")
+BATCH = 128
+
+
+def command(folder, name, readings, when, value, *flags, sites=None):
+    """The result of `rgpr run`, and its time and memory with start-up included."""
+    source, out = folder / f"{name}-readings.csv", folder / f"{name}.nc"
+    readings.to_csv(source, index=False)
+    if sites is not None:
+        sites[["lon", "lat"]].to_csv(folder / f"{name}-sites.csv", index=False)
+        flags, out = (*flags, "--at", folder / f"{name}-sites.csv"), out.with_suffix(".csv")
+    columns = f"--time={when}", "--lon=lon", "--lat=lat", f"--value={value}"
+    out.unlink(missing_ok=True)
+    start = time.perf_counter()
+    peak = harness.in_fresh_process(__file__, "run", source, *columns, *flags, "--out", out)
+    costs = f"{time.perf_counter() - start:.0f}", f"{peak:.2f}"
+    return (xr.load_dataset(out) if sites is None else pd.read_csv(out)), costs
+
+
+def scores(truth, mean, sd):
+    error, sd = np.asarray(truth) - np.asarray(mean), np.asarray(sd)
+    nlpd = np.mean((error / sd) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * sd))
+    figures = np.sqrt(np.mean(error**2)), nlpd, np.mean(np.abs(error) < 1.96 * sd)
+    return tuple(f"{figure:.3f}" for figure in figures)
+
+
+def own_scores(maps):
+    names = "forecast_rmse", "window_mean_rmse", "forecast_coverage"
+    return tuple(f"{np.ravel(maps.attrs[name])[0]:.3f}" for name in names)
+
+
+def argo(arguments):
+    """1,000 readings from February on, each estimated from that day's others and earlier ones."""
+    table = pd.read_csv(arguments.data / OCEANS["Argo"][0])
+    table["day"] = np.floor(table.day)
+    held = table[table.day >= 736361].sample(1000, random_state=0)
+    maps, costs = command(
+        arguments.keep, "argo", table.drop(held.index), "day", "temp100", sites=held
+    )
+    rows = np.searchsorted(maps.day.unique(), held.day) * len(held) + np.arange(len(held))
+    found = maps.iloc[rows]
+    row = "Argo, held out", *scores(held.temp100, found["mean"], found.sd_reading), *costs
+    harness.print_table(("Work", *SCORES, *COSTS), [row])
+
+
+def forecasts(arguments):
+    """By the library: fit on the first third, then forecast each later batch from all before."""
+    rows = []
+    for name, (file, when, value, day) in OCEANS.items():
+        table = pd.read_csv(arguments.data / file).sort_values(when, kind="stable")
+        table[when] = (table[when] - table[when].min()) / day
+        cells = table[["lon", "lat", value, when]].to_numpy()[: len(table) // BATCH * BATCH]
+        cells = cells.reshape(-1, BATCH, 4)
+        stream, third = rgpr.Batch(cells[..., :2], cells[..., 2], time=cells[..., 3]), len(cells) // 3
+        variance, span = cells[:third, :, 2].var(), cells[third, 0, 3]
+        short = kernels.Component(kernels.Matern12(0.3 * variance, np.full(3, 500.0)), span / 3)
+        long = kernels.Component(kernels.Matern32(0.7 * variance, np.full(3, 3000.0)), 2 * span)
+        model = rgpr.Model(kernels.LonLat(short + long), 0.03 * variance, trend="constant")
+        policy, start = policies.Nearby(2**15), time.perf_counter()
+        opening = jax.tree.map(lambda column, end=third: column[:end], stream)
+        model = rgpr.fit(model, opening, policy=policy, fixed=["mean"])
+        fitted = time.perf_counter()
+        run = rgpr.simulate(model, stream, policy=policy, save=("forecast", "alarm"))
+        mean, sd = run.forecast.mean[third:], np.sqrt(run.forecast.variance[third:])
+        seconds = f"{fitted - start:.0f}", f"{time.perf_counter() - fitted:.0f}"
+        rows.append((name, *scores(stream.y[third:], mean, sd), int(run.alarm.sum()), *seconds))
+    harness.print_table(("Data", *SCORES, "Alarms", "Seconds to fit", "to run"), rows)
+
+
+def oceans(arguments):
+    """By the command, which scores its own forecasts from the first reading on."""
+    rows = []
+    for name, (file, when, value, _) in OCEANS.items():
+        maps, costs = command(arguments.keep, name, pd.read_csv(arguments.data / file), when, value)
+        rows.append((name, *own_scores(maps), *costs))
+    harness.print_table(("Data", "RMSE", "By the plain mean", "95% coverage", *COSTS), rows)
+
+
+def scene(arguments):
+    """The simulated scene of Heaton et al. (2019), estimated under its clouds."""
+    table = pd.read_csv(arguments.data / "clouded_scene_simulated.csv.gz")
+    clear, hidden = table[table.clouded == 0], table[table.clouded == 1]
+    found, costs = command(arguments.keep, "scene", clear, "date", "temp", sites=hidden)
+    row = "Clouded scene", *scores(hidden.temp, found["mean"], found.sd_reading), *costs
+    harness.print_table(("Work", *SCORES, *COSTS), [row])
+
+
+def scattered(random, count):
+    lat = np.degrees(np.arcsin(random.uniform(-1, 1, count)))
+    return pd.DataFrame({"lon": random.uniform(-180, 180, count), "lat": lat}).round(3)
+
+
+def with_weather(table, random):
+    """Drifting waves of many lengths, seen with a noise of 0.2."""
+    lon, lat, day = np.radians(table.lon.array), np.radians(table.lat.array), table.day.array
+    unit = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    level = random.normal(0, 0.2, len(table))
+    for number in np.geomspace(1, 30, 60):
+        phase = number * random.normal(size=3) @ unit + random.normal(0, 0.02 * number) * day
+        level += np.cos(phase + random.uniform(0, 2 * np.pi)) / number**0.7
+    return table.assign(level=np.round(level, 3))
+
+
+def scaling(arguments):
+    """Readings at random places and times, 10,000 a day, mapped daily."""
+    rows = []
+    for count in arguments.readings:
+        random = np.random.default_rng(0)
+        table = scattered(random, count).assign(day=np.arange(1, count + 1) / 10_000)
+        table = with_weather(table, random)
+        maps, costs = command(arguments.keep, f"globe-{count}", table, "day", "level", "--every=1")
+        rows.append((f"{count:,}", *own_scores(maps), *costs))
+    harness.print_table(("Readings", "RMSE", "By the plain mean", "95% coverage", *COSTS), rows)
+
+
+def network(arguments):
+    """4,000 stations for 12 days, estimated at 200 others."""
+    random = np.random.default_rng(0)
+    places = scattered(random, 4200).assign(held=np.arange(4200) < 200)
+    table = with_weather(pd.DataFrame({"day": range(12)}).merge(places, how="cross"), random)
+    given, held, sites = table[~table.held], table[table.held], places[places.held]
+    found, costs = command(arguments.keep, "network", given, "day", "level", sites=sites)
+    row = "4,000 stations", *scores(held.level, found["mean"], found.sd_reading), *costs
+    harness.print_table(("Work", *SCORES, *COSTS), [row])
+
+
+if __name__ == "__main__" and sys.argv[1:2] == ["run"]:
+    from rgpr.__main__ import main
+
+    try:
+        main()
+    finally:
+        print(harness.peak_gigabytes())
+elif __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        parser = argparse.ArgumentParser(description=__doc__)
+        parser.add_argument("data", type=Path)
+        parser.add_argument("--keep", type=Path, default=Path(scratch), help="a folder for results")
+        parser.add_argument("--readings", type=int, nargs="+", default=[100_000, 1_000_000])
+        parts = argo, forecasts, oceans, scene, network, scaling
+        harness.main(parser, {part.__name__: part for part in parts}, {})
