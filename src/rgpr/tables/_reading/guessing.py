@@ -3,7 +3,7 @@
 import pandas as pd
 
 from rgpr.tables._reading.cells.column import Column
-from rgpr.tables._reading.cells.numbers import NUMBER, split_suffix
+from rgpr.tables._reading.cells.numbers import are_numbers, split_suffix
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.headings import (
     TIME_PARTS,
@@ -136,6 +136,4 @@ def _holds_numbers(cells: pd.Series) -> bool:
     if column.is_dated:
         return False
     text = [split_suffix(cell)[0] or cell for cell in column.text if cell]
-    return 2 * sum(any(is_number(c) for is_number in NUMBER.values()) for c in text) >= max(
-        len(text), 1
-    )
+    return 2 * are_numbers(text).sum() >= max(len(text), 1)

@@ -120,7 +120,7 @@ def _selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
 
 
 def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
-    """Several files as one, under the first one's names, so that one order reads all their dates."""
+    """Several files as one, under the first one's names, so that one order reads all dates."""
     (name, first), *others = layouts.items()
     if not others:
         return first

@@ -10,22 +10,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-_BLANKS = {
-    "",
-    "-",
-    "--",
-    "---",
-    ".",
-    "?",
-    "na",
-    "n/a",
-    "#n/a",
-    "<na>",
-    "nan",
-    "nat",
-    "none",
-    "null",
-}
+from rgpr.tables._reading.strings import TEXT, as_list, matching, rewritten
+
+_BLANK = re.compile(r"-{0,3}|[.?]|n/?a|#n/a|<na>|nan|nat|none|null").fullmatch
 # Spreadsheets can write a negative number as (1.5) or 1.5-.
 _NEGATIVE = re.compile(r"^\((\d[\d.,]*)\)$|^(\d[\d.,]*)-$")
 
@@ -42,7 +29,7 @@ def tidy(cell: str, missing: Collection[str] = ()) -> str:
         cell = cell.lstrip("=").strip("\"'")
     if cell.endswith((")", "-")):
         cell = _NEGATIVE.sub(r"-\1\2", cell)
-    return "" if (word := cell.lower()) in _BLANKS or word in missing else cell
+    return "" if _BLANK(word := cell.lower()) or word in missing else cell
 
 
 class Column:
@@ -59,7 +46,12 @@ class Column:
             codes, distinct = pd.factorize(self.cells)
         except TypeError:
             raise ValueError(f"the column {self.name!r} holds lists or other objects") from None
-        text = [tidy(str(cell), self._missing) for cell in distinct.tolist()]
+        if distinct.dtype == TEXT and not self._missing:
+            # Most cells are ASCII that ends in a digit, and tidy already.
+            cells = pd.Series(distinct).str.replace("\N{NO-BREAK SPACE}", " ").str.strip(" ")
+            text = as_list(rewritten(cells, ~matching(cells, r"^([-+.\w][ -~]*)?\d$"), tidy))
+        else:
+            text = [tidy(str(cell), self._missing) for cell in distinct.tolist()]
         if self.is_numeric:
             text = [cell.removesuffix(".0") for cell in text]
         return np.where(codes < 0, len(text), codes), [*text, ""]

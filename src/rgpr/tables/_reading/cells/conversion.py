@@ -15,6 +15,7 @@ from rgpr.tables._reading.cells.column import Column, describe_rows, tidy
 from rgpr.tables._reading.cells.numbers import evident_mark, parse_numbers
 from rgpr.tables._reading.headings import letters
 from rgpr.tables._reading.options import DecimalMark, Spelling, listed
+from rgpr.tables._reading.strings import matching
 
 Numbers = Float[np.ndarray, " rows"]
 Mask = Bool[np.ndarray, " rows"]
@@ -96,16 +97,15 @@ class Converter:
 
     def _tolerate(self, column: Column, bad: Mask, numbers: Numbers, advice: str) -> None:
         if bad.sum() > max(3, len(bad) / 10) or (bad.any() and np.isnan(numbers).all()):
-            raise ValueError(
-                f"{column.first(bad)}, {advice} ({bad.sum():,} of {len(bad):,} cells are unreadable)"
-            )
+            share = f"{bad.sum():,} of {len(bad):,} cells are unreadable"
+            raise ValueError(f"{column.first(bad)}, {advice} ({share})")
 
     def _mark(self, column: Column, text: list[str]) -> DecimalMark:
         if mark := self.spelling.get("decimal") or evident_mark(text):
             return mark
         if re.search("[.,]", "".join(text)) and (mark := self._table_mark):
             return mark
-        unclear = column.rows(["," in c and bool(_numbers.NUMBER["point"](c)) for c in text])
+        unclear = column.rows(matching(text, ",") & _numbers.are_numbers(text, "point"))
         if unclear.any():
             raise ValueError(
                 f"{column.first(unclear)}, where the comma may mark decimals or thousands: "

@@ -5,22 +5,22 @@ import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rgpr.tables._reading.options import Censored, DecimalMark
+from rgpr.tables._reading.strings import as_arrow, compute, matching
 
 _SIGNS: dict[DecimalMark, tuple[str, str]] = {"point": (".", ","), "comma": (",", ".")}
 
 
-def _pattern(mark: DecimalMark) -> re.Pattern[str]:
+def _pattern(mark: DecimalMark) -> str:
     decimal, thousands = map(re.escape, _SIGNS[mark])
     whole = rf"[0-9]+|[1-9][0-9]{{0,2}}(?:[{thousands} '’][0-9]{{3}})+"
     digits = rf"(?:{whole})(?:{decimal}[0-9]*)?|{decimal}[0-9]+"
-    return re.compile(rf"[+-]?(?:{digits})(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?")
+    return rf"^[+-]?(?:{digits})(?:[eE][+-]?[0-9]+|[dD][+-][0-9]+)?$"
 
 
-NUMBER = {mark: _pattern(mark).fullmatch for mark in _SIGNS}
-_PLAIN = {m: str.maketrans(f"{d}dD", ".ee", f"{t} '’") for m, (d, t) in _SIGNS.items()}
+_NUMBER = {mark: _pattern(mark) for mark in _SIGNS}
 _SUFFIXED = re.compile(r"([-+.,\d]{0,30}\d) ?([^-+.,:/\d\s][^\d]{0,11}[23]?)").fullmatch
 _LIMIT = re.compile(r"([<>≤≥])=? ?(.+)").fullmatch
 _TRACE = re.compile(r"t|tr\.?|trace|n\.?d\.?|bdl|< ?(?:m?dl|lo[dq]|rl)", re.IGNORECASE).fullmatch
@@ -32,30 +32,28 @@ _SEXAGESIMAL = re.compile(
 ).fullmatch
 
 
+def are_numbers(text: Sequence[str], mark: DecimalMark | None = None) -> Bool[np.ndarray, " cells"]:
+    """With this decimal mark, or else with either."""
+    return matching(text, _NUMBER[mark] if mark else "|".join(_NUMBER.values()))
+
+
 def evident_mark(text: Iterable[str]) -> DecimalMark | None:
     """The mark that reads more of the cells, if one does."""
-    point, comma = NUMBER["point"], NUMBER["comma"]
-    text = list(text)
-    if "," not in "".join(text):
-        return "point" if any("." in c and point(c) and not comma(c) for c in text) else None
-    lead = sum(bool(point(cell)) - bool(comma(cell)) for cell in text)
+    cells = as_arrow(list(text))
+    lead = int(are_numbers(cells, "point").sum()) - int(are_numbers(cells, "comma").sum())
     return None if lead == 0 else "point" if lead > 0 else "comma"
 
 
 def parse_numbers(text: Sequence[str], mark: DecimalMark) -> Float[np.ndarray, " cells"]:
     """NaN where a cell is not a finite number."""
-    is_number, plain = NUMBER[mark], _PLAIN[mark]
-
-    def careful(cell: str) -> float:
-        return float(cell.translate(plain)) if is_number(cell) else math.nan
-
-    def quick(cell: str) -> float:
-        try:
-            return math.nan if "_" in cell else float(cell)
-        except ValueError:
-            return careful(cell)
-
-    numbers = np.fromiter(map(quick if mark == "point" else careful, text), float, len(text))
+    cells, (decimal, thousands) = as_arrow(text), _SIGNS[mark]
+    readable = are_numbers(cells, mark)
+    cells = cells.filter(readable)
+    if matching(cells, f"[^-0-9eE{decimal}]").any():
+        cells = compute.replace_substring_regex(cells, f"[{thousands} '’+]", "")
+        cells = compute.replace_substring_regex(cells, "[dD]", "e")
+    numbers = np.full(len(text), np.nan)
+    numbers[readable] = compute.replace_substring(cells, decimal, ".").cast("float64")
     return np.where(np.isfinite(numbers), numbers, np.nan)
 
 

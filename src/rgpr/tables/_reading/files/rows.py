@@ -12,6 +12,7 @@ from rgpr.tables._reading.cells.column import tidy
 from rgpr.tables._reading.files.header import NUMBER_START, is_data, uncomment
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.headings import Wanted, matches
+from rgpr.tables._reading.strings import TEXT
 
 Row = tuple[int, list[str]]  # with the line on which it starts
 
@@ -25,26 +26,15 @@ def gather(header: list[str], rows: Iterable[Row], wanted: Wanted, delimiter: st
     header = [cell.strip() for cell in header]
     kept = wanted.keeps(header)
     units, rows = _subheadings(header, iter(rows))
-    lines, chunks = [], []
-    if kept and wanted.score(header):
-        picked = _picked(header, kept, rows, wanted, delimiter)
-        while chunk := list(itertools.islice(picked, _CHUNK_CELLS // len(kept) + 1)):
-            numbers, cells = zip(*chunk, strict=True)
-            lines.append(np.array(numbers))
-            chunks.append(_shared(np.array(cells, object).reshape(len(chunk), -1)))
-    cells = pd.DataFrame(
-        np.concatenate(chunks) if chunks else np.empty((0, len(kept)), object),
-        index=pd.Index(np.concatenate(lines) if lines else [], name="line"),
-        columns=pd.Index([header[i] for i in kept], dtype=object),
-        dtype=object,
-    )
-    return Sheet(cells, header, units)
-
-
-def _shared(cells: np.ndarray) -> np.ndarray:
-    """Equal cells become one object, which for a station network is most of the memory."""
-    codes, distinct = pd.factorize(cells.ravel())
-    return distinct[codes].reshape(cells.shape)
+    found = kept and wanted.score(header)
+    picked = _picked(header, kept, rows, wanted, delimiter) if found else iter(())
+    chunks = [pd.DataFrame(index=np.array([], int), columns=kept, dtype=TEXT)]
+    while chunk := list(itertools.islice(picked, _CHUNK_CELLS // (len(kept) + 1) + 1)):
+        numbers, cells = zip(*chunk, strict=True)
+        cells = np.array(cells, object).reshape(len(chunk), -1)
+        chunks.append(pd.DataFrame(cells, np.array(numbers), kept, TEXT))
+    cells = pd.concat(chunks[1:] or chunks).rename_axis("line")
+    return Sheet(cells.set_axis(pd.Index([header[i] for i in kept], object), axis=1), header, units)
 
 
 def _subheadings(header: list[str], rows: Iterator[Row]) -> tuple[dict[str, str], Iterator[Row]]:

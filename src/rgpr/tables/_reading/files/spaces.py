@@ -1,69 +1,73 @@
 """Rows whose cells are parted by spaces, where a blank cell or a second word shifts the rest."""
 
-import itertools
 import re
-from collections.abc import Iterable, Iterator
 
 import numpy as np
+import pandas as pd
+from jaxtyping import Bool
 
-from rgpr.tables._reading.files.header import (
-    GLUE,
-    NUMBER_START,
-    glue_units,
-    is_data,
-    split,
-    uncomment,
-)
-from rgpr.tables._reading.files.rows import Row, has_row_names
+from rgpr.tables._reading.files.header import GLUE, NUMBER_START, glue_units, is_data, uncomment
+from rgpr.tables._reading.files.rows import has_row_names
 from rgpr.tables._reading.headings import obvious
+from rgpr.tables._reading.strings import (
+    as_arrow,
+    as_list,
+    as_series,
+    compute,
+    counting,
+    matching,
+    rewritten,
+)
 
-_BEFORE_CLOCK = re.compile(r" (?:(?<=\d )(?=\d\d?:\d\d)|(?<=:\d\d )(?=(?:[AP]M|UTC|GMT)\b))")
+_NUMBER = f'"?{NUMBER_START.pattern}'
+_DATA = f"(^|\t){_NUMBER}.*\t{_NUMBER}|^{_NUMBER}[^\t]*$"
 _SEVERAL_NUMBERS = re.compile(r"[-+.\d]*\d(?: +[-+.]*\d[.\d]*)+")
 _WIDEST = 2000
 
 
-def spaced_rows(
-    header: list[str], top: str, lines: list[str], first: int
-) -> tuple[list[str], Iterable[Row], list[int]]:
-    """The header and the rows, and the lines that had too few cells to be placed.
+def with_tabs(
+    header: list[str], top: str, lines: pd.Series
+) -> tuple[list[str], pd.Series, pd.Index]:
+    """The header, the lines with a tab between cells, and those with too few cells to be placed.
 
-    `top` is the header's own line, and `first` the number of the line after it.
+    `top` is the header's own line.
     """
-    width = len(header)
-    counts = _counts(lines)
-    if max(counts, default=0) > width and len(obvious(header, "time", "hour")) < 2:
-        lines = [_BEFORE_CLOCK.sub(GLUE, line) for line in lines]
-        counts = _counts(lines)
-    rows = enumerate(_split(lines), first)
-    if counts <= {width}:
-        return header, rows, []
-    if spans := _spans(top := glue_units(uncomment(top)), lines):
-        cut = ([line[start:end].strip() for start, end in spans] for line in (top, *lines))
-        return [cell.replace(GLUE, " ") for cell in next(cut)], enumerate(cut, first), []
-    opening = [line for line in lines[:50] if line]
-    if opening and has_row_names(list(_split(opening)), width, opening[0].startswith('"')):
-        return header, ((line, row[1:]) for line, row in rows), []
-    return header, *_by_kind(list(rows), width)
+    width, untorn = len(header), lines.index[:0]
+    lines = rewritten(lines, counting(lines, "\t") > 0, str.expandtabs)
+    parted, counts = _parted(lines)
+    if counts.max(initial=0) > width and len(obvious(header, "time", "hour")) < 2:
+        for gap in (r"(\d) (\d\d?:\d\d)", r"(:\d\d) ([AP]M|UTC|GMT)\b"):
+            lines = lines.str.replace(gap, rf"\1{GLUE}\2", regex=True)
+        parted, counts = _parted(lines)
+    if not (uneven := (counts > 0) & (counts != width)).any():
+        return header, parted, untorn
+    rows = as_list(lines.loc[matching(lines, r"\d.* .*\d")])
+    if spans := _spans(top := glue_units(uncomment(top.expandtabs())), rows):
+        cells = [lines.str.slice(start, end).str.strip() for start, end in spans]
+        header = [top[start:end].replace(GLUE, " ").strip() for start, end in spans]
+        joined = compute.binary_join_element_wise(*map(as_arrow, cells), as_arrow(["\t"])[0])
+        return header, as_series(joined, lines.index), untorn
+    opening = [line.split("\t") for line in as_list(parted.iloc[:50]) if line]
+    rows = [[cell.strip('"') for cell in row] for row in opening]
+    if opening and has_row_names(rows, width, opening[0][0].startswith('"')):
+        return header, parted.str.replace("^[^\t]*\t(.*)", r"\1", regex=True), untorn
+    return header, *_by_kind(parted, uneven, counts == width, width)
 
 
-def _split(lines: Iterable[str]) -> Iterator[list[str]]:
-    for line in lines:
-        yield split(line, " ") if '"' in line else list(filter(None, line.split(" ")))
-
-
-def _counts(lines: list[str]) -> set[int]:
-    """The widths that rows of data have."""
-    counts = set()
-    for row in _split(lines):
-        if len(row) not in counts and is_data(row, min(2, len(row) or 1)):
-            counts.add(len(row))
-    return counts
+def _parted(lines: pd.Series) -> tuple[pd.Series, np.ndarray]:
+    """The lines with a tab for each gap, and how many cells each has if it is a row of data."""
+    if counting(lines, '"').any():
+        cell = '("(?:[^"]|"")*"|[^ ]+)(?: +|$)'
+        parted = lines.str.strip(" ").str.replace(cell, "\\1\t", regex=True).str.rstrip("\t")
+    else:
+        words = compute.ascii_split_whitespace(compute.ascii_trim_whitespace(as_arrow(lines)))
+        parted = as_series(compute.binary_join(words, as_arrow(["\t"])[0]), lines.index)
+    return parted, (counting(parted, "\t") + 1) * matching(parted, _DATA)
 
 
 def _spans(top: str, lines: list[str]) -> list[tuple[int, int]] | None:
     """Where each column starts and ends, if all the lines are aligned under the header."""
-    lines = [line for line in lines if re.search(r"\d.* .*\d", line)]
-    length = max(map(len, (top, *lines)))
+    length = max(len(line.rstrip()) for line in (top, *lines))
     if length > _WIDEST or '"' in top:
         return None
     filled = np.zeros(length + 2, bool)
@@ -84,25 +88,40 @@ def _spans(top: str, lines: list[str]) -> list[tuple[int, int]] | None:
     return spans if len(spans) > 1 else None
 
 
-def _by_kind(rows: list[Row], width: int) -> tuple[list[Row], list[int]]:
+def _by_kind(
+    lines: pd.Series,
+    uneven: Bool[np.ndarray, " lines"],
+    even: Bool[np.ndarray, " lines"],
+    width: int,
+) -> tuple[pd.Series, pd.Index]:
     """Without alignment, only whether a cell is a number or a word shows where it belongs."""
-    rows = [(line, _joined(row, len(row) - width)) for line, row in rows]
-    whole = list(itertools.islice((r for _, r in rows if len(r) == width and is_data(r)), 200))
-    numeric = [any(NUMBER_START.match(row[i]) for row in whole) for i in range(width)]
 
-    def is_torn(row: list[str]) -> bool:
-        if len(row) >= width or not whole or not is_data(row):
-            return False
-        return any(numeric[len(row) :]) or numeric[len(row) - 1] != is_data(row[-1:])
+    def cells(line: str) -> list[str]:
+        return _joined(line.split("\t"), line.count("\t") + 1 - width)
 
-    torn = {line for line, row in rows if is_torn(row)}
-    return [(line, ["NA"] * width if line in torn else row) for line, row in rows], sorted(torn)
+    sample = as_list(lines.loc[even].iloc[:200]) + as_list(lines.loc[uneven].iloc[:200])
+    whole = [row for row in map(cells, sample) if len(row) == width]
+    numeric = [any(_is_number(row[i]) for row in whole) for i in range(width)]
+
+    def placed(line: str) -> str:
+        if len(row := cells(line)) >= width or not whole:
+            return "\t".join(row)
+        is_torn = any(numeric[len(row) :]) or numeric[len(row) - 1] != _is_number(row[-1])
+        return blank if is_torn else line
+
+    blank = "\t".join(["NA"] * width)
+    lines = rewritten(lines, uneven, placed)
+    return lines, lines.index[uneven & (lines == blank).to_numpy(bool)]
+
+
+def _is_number(cell: str) -> bool:
+    return is_data([cell.strip('"')])
 
 
 def _joined(row: list[str], surplus: int) -> list[str]:
     """The surplus cells are words of one name, if that many words stand together."""
     for start in reversed(range(len(row) - surplus if surplus > 0 else 0)):
         end = start + surplus + 1
-        if not is_data(row[start:end]):
+        if not any(_is_number(cell) or '"' in cell for cell in row[start:end]):
             return [*row[:start], " ".join(row[start:end]), *row[end:]]
     return row

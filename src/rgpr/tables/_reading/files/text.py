@@ -1,21 +1,23 @@
 """From the bytes of a text file to a sheet."""
 
 import codecs
-import csv
 import dataclasses
+import functools
 import io
-import itertools
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import pandas as pd
 
 from rgpr.tables._reading.cells.column import describe_rows
+from rgpr.tables._reading.files.delimited import read_delimited
 from rgpr.tables._reading.files.header import Header, find_header, headings, is_data, split
-from rgpr.tables._reading.files.rows import Row, gather, has_row_names
+from rgpr.tables._reading.files.limits import check_cells
+from rgpr.tables._reading.files.rows import gather, has_row_names
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.files.spaces import spaced_rows
+from rgpr.tables._reading.files.spaces import with_tabs
 from rgpr.tables._reading.headings import Wanted, listing
+from rgpr.tables._reading.strings import as_arrow, as_list, as_series, compute, matching, rewritten
 
 _OPENING_BYTES = 2_000_000
 _COMMENT = re.compile(r"\ufeff?(?:#|%|//)(?:[#%]|\s|$)").match
@@ -38,30 +40,21 @@ def read_text(content: bytes, wanted: Wanted, encoding: str | None) -> Sheet:
                 "the columns: add a header above it"
             )
         return gather(header.cells, [], wanted)
-    first, delimiter = header.above + 2, header.delimiter
+    top, lines = _body(content, encoding, header, wanted)
+    cells, delimiter = header.cells, header.delimiter
 
     if delimiter == " ":
-        top = next(itertools.islice(_lines(content, encoding), header.above, None))
-        lines = [line.expandtabs().rstrip() for line in _body(content, encoding, header, wanted)]
-        cells, rows, torn = spaced_rows(header.cells, top.expandtabs().rstrip(), lines, first)
-        sheet = gather(cells, rows, wanted, delimiter)
+        cells, lines, torn = with_tabs(cells, top, lines)
+        sheet = read_delimited(cells, lines, wanted, "\t", delimiter)
         reason = "too few cells to tell which is blank, so none is used"
-        warnings = (describe_rows(pd.Index(torn, name="line"), reason),) if torn else ()
+        warnings = (describe_rows(torn, reason),) if len(torn) else ()
         return dataclasses.replace(sheet, warnings=warnings)
 
-    opening = list(
-        filter(str.strip, itertools.islice(_body(content, encoding, header, wanted), 50))
-    )
-    cells = header.cells
+    opening = list(filter(str.strip, as_list(lines.iloc[:50])))
     quoted = all(line.startswith('"') for line in opening)
     if has_row_names([split(line, delimiter) for line in opening], len(cells), quoted):
         cells = ["", *cells]
-    try:
-        rows = _rows(_body(content, encoding, header, wanted), delimiter, first, len(cells))
-        return gather(cells, rows, wanted, delimiter)
-    except csv.Error:
-        rows = _single_rows(_body(content, encoding, header, wanted), delimiter, first, len(cells))
-        return gather(cells, rows, wanted, delimiter)
+    return read_delimited(cells, lines, wanted, delimiter, delimiter)
 
 
 def _encodings(content: bytes, wanted: Wanted) -> Iterator[str]:
@@ -88,7 +81,7 @@ def _encodings(content: bytes, wanted: Wanted) -> Iterator[str]:
 
 
 def _find_encoding(content: bytes, wanted: Wanted, encoding: str | None) -> tuple[str, Header]:
-    """Code pages agree on digits, so any that spells the names correctly gives the same readings."""
+    """Code pages agree on digits, so any that spells the names right gives the same readings."""
     if encoding is not None:
         try:
             "".encode(encoding)
@@ -107,53 +100,25 @@ def _lines(content: bytes, encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
 
 
-def _body(content: bytes, encoding: str, header: Header, wanted: Wanted) -> Iterator[str]:
-    """The lines under the header, with comments and repeated titles made blank."""
-    lines = _lines(content, encoding)
-    titles = {
-        line
-        for line in itertools.islice(lines, header.above)
-        if not is_data(split(line, header.delimiter), 2)
-    }
-    next(lines)
-    for line in lines:
-        if line[0] in "#%/\ufeff":
-            line = line.lstrip("\ufeff")
-            cells = headings(line, header.delimiter)
-            if header.commented and line not in titles and wanted.score(cells) >= header.score:
-                line = header.delimiter.join(cells) + "\n"
-            elif _COMMENT(line) or (line.startswith("#") and len(cells) != len(header.cells)):
-                line = "\n"
-        # pandas compares text only as far as its first zero byte.
-        yield "\n" if line in titles else line.replace("\0", "\ufffd")
+def _body(content: bytes, encoding: str, header: Header, wanted: Wanted) -> tuple[str, pd.Series]:
+    """The header's line, and those under it by number, with comments and titles made blank."""
+    # pandas compares text only as far as its first zero byte.
+    text = _lines(content, encoding).read().replace("\0", "\ufffd")
+    check_cells(count := text.count("\n") + 1)
+    numbers = pd.RangeIndex(1, count + 1, name="line")
+    lines = as_series(compute.split_pattern(as_arrow([text]), "\n").values, numbers)
+    *above, top = as_list(lines.iloc[: header.above + 1])
+    titles = {line for line in above if not is_data(split(line, header.delimiter), 2)}
 
+    def tidied(line: str) -> str:
+        if (line := line.lstrip("\ufeff")) in titles:
+            return ""
+        cells = headings(line, header.delimiter)
+        if header.commented and wanted.score(cells) >= header.score:
+            return header.delimiter.join(cells)
+        is_comment = _COMMENT(line) or (line.startswith("#") and len(cells) != len(header.cells))
+        return "" if is_comment else line
 
-def _rows(lines: Iterable[str], delimiter: str, first: int, width: int) -> Iterator[Row]:
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True)
-    line = first
-    for row in reader:
-        following = first + reader.line_num
-        if following > line + 1 and any(
-            "\n" in cell
-            and cell.count(delimiter) >= width - 1
-            and is_data(cell.split(delimiter), 2)
-            for cell in row
-        ):
-            raise csv.Error("two stray quotes enclose other rows")
-        yield line, row
-        line = following
-
-
-def _single_rows(lines: Iterable[str], delimiter: str, first: int, width: int) -> Iterator[Row]:
-    """A row for each line, for files whose quotes are part of the text."""
-    for number, line in enumerate(lines, first):
-        if len(line) > csv.field_size_limit():
-            raise ValueError(f"line {number} is too long to be a row of a table")
-        unpaired = line.count('"') % 2
-        row = split(line, delimiter)
-        if unpaired and len(row) != width:
-            row = line.rstrip("\n").split(delimiter)
-            # Only where commas part the cells is a quote likely to have been meant as one.
-            if delimiter == "," or len(row) != width:
-                raise ValueError(f"line {number} has a stray quote: remove it, or close it")
-        yield number, row
+    lines = lines.iloc[header.above + 1 :]
+    marked = matching(lines, "^[#%/\ufeff]") | lines.isin(titles).to_numpy(bool)
+    return top, rewritten(lines, marked, functools.lru_cache(1024)(tidied))

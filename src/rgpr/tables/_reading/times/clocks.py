@@ -3,6 +3,7 @@
 import functools
 import math
 import re
+from collections.abc import Sequence
 
 _NINES = bytes.maketrans(b"012345678", b"9" * 9)
 _HALF = r"(?: ?[AaPp]\.? ?[Mm]\b\.?)"
@@ -24,15 +25,25 @@ _WITHOUT_COLON = re.compile(
 )
 _ZONED_DATE = re.compile(r"(\d{4}-\d\d-\d\d) ?(Z|UTC|GMT|[-+]\d\d:\d\d)")
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:h.]?(\d\d|(?<=:)\d)(?:[:.]?(\d\d|(?<=:)\d)(?:[.,](\d+))?)?)? ?(?:([ap])\.? ?m\.?)?",
+    r"(\d\d?)(?:[:h.]?(\d\d|(?<=:)\d)(?:[:.]?(\d\d|(?<=:)\d)(?:[.,](\d+))?)?)?"
+    r" ?(?:([ap])\.? ?m\.?)?",
     re.IGNORECASE,
 )
 
 
 def split_stamp(cell: str) -> tuple[str, str, str]:
     """The date, the time of day and the zone, of which the last two may be empty."""
-    before, clock, zone, after = _cuts(cell.encode("ascii", "replace").translate(_NINES))
-    return cell[before] + cell[after], cell[clock], cell[zone]
+    (date,), (clock,), (zone,) = split_stamps([cell])
+    return date, clock, zone
+
+
+def split_stamps(cells: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    cuts = [_cuts(cell.encode("ascii", "replace").translate(_NINES)) for cell in cells]
+    return (
+        [cell[cut[0]] + cell[cut[3]] for cell, cut in zip(cells, cuts, strict=True)],
+        [cell[cut[1]] for cell, cut in zip(cells, cuts, strict=True)],
+        [cell[cut[2]] for cell, cut in zip(cells, cuts, strict=True)],
+    )
 
 
 @functools.lru_cache(1024)

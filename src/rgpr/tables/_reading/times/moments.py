@@ -9,15 +9,17 @@ import pandas as pd
 
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.cells.conversion import Converter, Mask, Numbers
-from rgpr.tables._reading.cells.numbers import NUMBER
+from rgpr.tables._reading.cells.numbers import are_numbers
 from rgpr.tables._reading.options import DateOrder
+from rgpr.tables._reading.strings import as_list, as_series, matching
 from rgpr.tables._reading.times import digits, zones
-from rgpr.tables._reading.times.clocks import split_stamp, time_of_day
+from rgpr.tables._reading.times.clocks import split_stamps, time_of_day
 from rgpr.tables._reading.times.counts import from_counts
 from rgpr.tables._reading.times.dates import parse_days
 from rgpr.tables._reading.times.parts import assign_parts, is_clock, joined_date, since_midnight
 
 _FIRST_SECOND, _LAST_SECOND = -62135596800, 253402300799  # Of the years 1 and 9999.
+_ISO = r"^[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?$"
 _NOT_A_DATE = (
     "not a date: write dates like 2024-01-31 or 2024-01-31T14:00-05:00, or give their --date-format"
 )
@@ -75,12 +77,12 @@ def _wall_times(convert: Converter, column: Column) -> tuple[Numbers, np.ndarray
     if layout == "none":
         return None
     if layout is not None:
-        return zoned(column.rows(_formatted(column.text, layout)), "%z" in layout.lower())
+        return zoned(
+            column.rows(_formatted(pd.Series(column.text), layout)), "%z" in layout.lower()
+        )
     cells = column.text
     sample = [cells[code] for code in column.codes[:: rows // 2000 + 1] if cells[code]]
-    numeric = 2 * sum(any(is_number(c) for is_number in NUMBER.values()) for c in sample) >= len(
-        sample
-    )
+    numeric = 2 * are_numbers(sample).sum() >= len(sample)
     if numeric and (cells := digits.spell_out(column, order)) is None:
         return None
     wall, stated = _written(column, cells, order)
@@ -101,14 +103,14 @@ def _counted(convert: Converter, column: Column, units: str) -> tuple[Numbers, b
     return np.round(seconds * 1e6), is_utc
 
 
-def _formatted(cells: list[str], layout: str) -> Numbers:
+def _formatted(cells: pd.Series, layout: str) -> Numbers:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            stamps = pd.to_datetime(pd.Series(cells), format=layout, utc=True, errors="coerce")
+            stamps = pd.to_datetime(cells.astype(object), format=layout, utc=True, errors="coerce")
     except Exception as error:  # A repeated field is an error of the `re` module's.
         raise ValueError(f"--date-format {layout!r} is not like %d/%m/%Y: {error}") from None
-    if not any(year in layout for year in ("%Y", "%y", "%G")):
+    if not any(year in layout for year in ("%Y", "%y", "%G", "ISO8601")):
         raise ValueError(f"--date-format {layout!r} needs a year, as in %d/%m/%Y")
     return zones.microseconds(stamps)
 
@@ -117,10 +119,23 @@ def _written(
     column: Column, cells: list[str], order: DateOrder | None
 ) -> tuple[Numbers, np.ndarray]:
     """The wall time and stated zone of each distinct cell."""
-    stamps = np.array(list(map(split_stamp, cells)), object)
-    (date_of, dates), (clock_of, clocks) = (pd.factorize(stamps[:, i]) for i in (0, 1))
-    days = parse_days(list(dates), order, lambda marked: column.first(column.rows(marked[date_of])))
-    return days[date_of] + np.array(list(map(time_of_day, clocks)))[clock_of], stamps[:, 2]
+    wall, stated = np.full(len(cells), np.nan), np.full(len(cells), "", object)
+    text = as_series(cells)
+    iso = matching(text, _ISO)
+    wall[iso] = _formatted(text.loc[iso].str.rstrip("Z").str.slice(0, 26), "ISO8601")
+    stated[iso & matching(text, "Z$")] = "Z"
+
+    rest = np.isnan(wall)
+    *stamps, named = (np.array(part, object) for part in split_stamps(as_list(text.loc[rest])))
+    (date_of, dates), (clock_of, clocks) = map(pd.factorize, stamps)
+
+    def first(marked: Mask) -> str:
+        return column.first(np.isin(column.codes, np.flatnonzero(rest)[marked[date_of]]))
+
+    days = parse_days(list(dates), order, first)
+    wall[rest] = days[date_of] + np.array(list(map(time_of_day, clocks)))[clock_of]
+    stated[rest] = named
+    return wall, stated
 
 
 def _in_utc(
