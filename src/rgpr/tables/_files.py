@@ -1,12 +1,14 @@
 """A run from files to files."""
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from rgpr._support.archive import replacing
 from rgpr._support.numerics import numerics
 from rgpr.tables._keywords import select
 from rgpr.tables._mapping.description import describe_model
@@ -24,7 +26,7 @@ from rgpr.tables._writing.formats import csv
 from rgpr.tables._writing.geography.areas import Areas, masked
 from rgpr.tables._writing.geography.crs import Crs, describe_crs, parse_crs
 from rgpr.tables._writing.geography.extra import need_gis
-from rgpr.tables._writing.geography.polygons import read_polygons
+from rgpr.tables._writing.geography.polygons import Polygons, read_polygons
 from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.paths import Files, name_files
 from rgpr.tables._writing.pictures.view import MAX_FRAMES, View
@@ -59,14 +61,15 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
 
     frames = MAX_FRAMES if files.animation else 1
     job = Job(table, options, sites, units, relay.start, frames, areas.regions)
-    layout, keep_before = job.layout, relay.check(job)
+    relay.check(job)
+    layout, keep_before = job.layout, relay.keep_before
     needed = writer.BYTES_PER_NUMBER * layout.numbers_per_map * len(layout.times)
     check_disk(files.out, needed + (files.out.stat().st_size if relay.extends else 0))
     nearest = relay.nearest(layout.targets.points, whole) if areas.distance else None
     shown = areas.shown(layout.targets.points, nearest)
     notes += areas.notes
 
-    journal = Journal(layout, table)
+    journal = Journal(layout, table, relay.entries)
     takers: list[Callable[[Map], None]] = [journal.add, relay.add]
     album = report = None
     view = View(layout, crs, table.readings.place, areas.polygons)
@@ -77,7 +80,8 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
     if files.report:
         from rgpr.tables._writing.report.page import Report
 
-        takers.append((report := Report(view, journal)).add)
+        report = Report(view, journal, relay.with_counted(table, whole), relay.kept)
+        takers.append(report.add)
 
     # Each file is complete before any takes its place. The state follows the maps, so if the run
     # is killed between the two, the next one makes them again.
@@ -86,12 +90,11 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
         kept = keep_before if relay.extends else None
         output = stack.enter_context(writer.writing(files.out, layout, crs, kept))
         takers.append(output.add)
-        for path, writing in (
-            (files.region_means, csv.writing_regions),
-            (files.alarms, csv.writing_alarms),
-        ):
-            if path is not None:
-                takers.append(stack.enter_context(writing(path, layout, keep_before)).add)
+        if files.region_means:
+            means = csv.writing_regions(files.region_means, layout, keep_before)
+            takers.append(stack.enter_context(means).add)
+        if report:
+            report.add_earlier(functools.partial(writer.stored, files.out, layout.plan.clock))
         say(summary.choices(job, notes))
         say(describe_model(job, job.start))
         with contextlib.closing(job.maps(not flags["quiet"], relay.open_from)) as maps:
@@ -99,8 +102,11 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
                 latest = masked(latest, shown, list(estimates(layout)))
                 for take in takers:
                     take(latest)
-        output.annotate(summary.attributes(job, journal, notes))
-        save(job)
+        output.annotate(attributes := summary.attributes(job, journal, notes))
+        for name in ("alarms", "suspects"):
+            if path := files.given.get(name):
+                stack.enter_context(replacing(path)).write_bytes(str(attributes[name]).encode())
+        save(job, journal)
     say(summary.outcome(job, journal))
 
     circular = [scale.name == "direction" for scale in job.end.scaling.scales]
@@ -114,13 +120,12 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
 
 
 def _areas(flags: Mapping[str, Any], crs: Crs | None, geographic: bool) -> Areas:
-    mask, regions = flags["mask"], flags["regions"]
-    return Areas(
-        geographic,
-        mask and read_polygons("--mask", mask, crs, geographic),
-        flags["mask_distance"],
-        regions and read_polygons("--regions", regions, crs, geographic, flags["region_name"]),
-    )
+    def polygons(key: str, name_field: str | None = None) -> Polygons | None:
+        path = flags[key]
+        return path and read_polygons(f"--{key}", path, crs, geographic, flags["layer"], name_field)
+
+    regions = polygons("regions", flags["region_name"])
+    return Areas(geographic, polygons("mask"), flags["mask_distance"], regions)
 
 
 def _nameless(sites: Places) -> Places:

@@ -11,7 +11,6 @@ from rgpr.tables._mapping.job import Job
 from rgpr.tables._options import Options
 from rgpr.tables._reading.read import Source, read_files, read_sites, warn_of_doubts
 from rgpr.tables._resuming.leaps import without_strays
-from rgpr.tables._writing import summary
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -64,7 +63,7 @@ def run(
     """
     flags = {**locals(), **options}
     # xarray is slow to import, and the command often does without it.
-    from rgpr.tables._writing.dataset import to_dataset, with_dates
+    from rgpr.tables._writing.dataset import job_dataset
 
     if not isinstance(readings, pd.DataFrame):
         raise TypeError(f"expected a pandas DataFrame, got {type(readings).__name__}")
@@ -74,6 +73,4 @@ def run(
     warn_of_doubts(table)
     sites = None if at is None else read_sites(at, table.columns, options)
     with numerics():
-        job = Job(table, options, sites, units or table.units)
-        dataset = to_dataset(job.layout, list(job.maps(progress)))
-    return with_dates(dataset, job.plan.clock).assign_attrs(summary.attributes(job))
+        return job_dataset(Job(table, options, sites, units or table.units), progress)

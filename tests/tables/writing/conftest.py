@@ -10,13 +10,13 @@ from rgpr.tables._mapping.maps import Map
 
 @pytest.fixture
 def scripted(monkeypatch):
-    """In place of a model: the mean is x plus the map's number, and the sd is the size of y.
+    """In place of a model: the mean is x plus the days since 1 March 2024, and the sd is |y|.
 
-    The third map has two alarms, and from it on the southernmost station is a suspect.
+    On 3 March there are two alarms, and from then on the southernmost station is a suspect.
     """
 
     def next_map(layout, settings, progress, time, readings):
-        number = int(np.searchsorted(layout.times, time))
+        number = int(time - np.datetime64("2024-03-01", "s").astype(float)) // 86400
         outputs = np.ones(len(layout.plan.columns.values))
         x, y = layout.targets.points.T[:, :, None] * outputs
         first = tuple(readings.place[np.argmin(readings.place[:, 1])]) if len(readings) else None
@@ -25,6 +25,7 @@ def scripted(monkeypatch):
             *(time, x + number, abs(y), abs(y) + 1, readings, outputs, number == 2, 7),
             alarm_places=((*first, 50.0), (*first, 300.0)) if number == 2 else (),
             suspects=(first,) if number >= 2 and first else (),
+            **({"lower": x - 1, "upper": x + 2} if layout.has_interval else {}),
             region_mean=regional + number,
             region_sd=0 * regional + 0.5,
         )

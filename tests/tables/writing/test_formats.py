@@ -5,9 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from command import rgpr_run
+from command import GIVEN, NAMES, rgpr_run
+
+from rgpr import tables
 
 pytestmark = pytest.mark.usefixtures("folder", "scripted")
+KINDS = ("alarms", "suspects")
 PLANAR = {"lon": None, "lat": None, "x": "east", "y": "north"}
 # On the central meridian of UTM zone 32, 50° north is 5,538.631 km from the equator.
 ON_THE_MERIDIAN = (9, 50)
@@ -90,19 +93,53 @@ def test_sites_keep_their_names_even_at_one_place(stations):
     assert list(pd.read_csv("maps.csv")["name"]) == ["'=1+1", *names[1:]] * 3
 
 
-def test_alarms_and_suspects_are_placed_and_named(stations):
-    stations["name"] = [f"S{row % 12}\x1b[2J" for row in stations.index]
-    south = stations.loc[stations.lat.idxmin()]
-    lon = (south.lon + 180) % 360 - 180
-    files = {"out": "maps.nc", "alarms": "alarms.csv", "state": "s.npz", "station": "name"}
-    printed = rgpr_run(stations[:48], **files)
-    assert f"2024-03-03 (within 300 km of ({lon:g}, {south.lat}), and 1 more)" in printed
-    assert f"{south['name'][:-4]} [2J at ({lon:g}, {south.lat}): kept out of 2 maps" in printed
+def attributes(out):
+    if out.endswith(".nc"):
+        return xr.load_dataset(out).attrs
+    with pytest.importorskip("rasterio").open(out) as file:
+        return file.tags()
 
-    rgpr_run(stations[:60], **files)
-    maps, alarms = xr.load_dataset("maps.nc"), pd.read_csv("alarms.csv")
-    np.testing.assert_array_equal(maps.alarm_reach, [np.nan, np.nan, 300, np.nan, np.nan])
-    assert maps.alarms == Path("alarms.csv").read_text()
-    assert alarms.values.tolist() == [
-        ["2024-03-03", pytest.approx(lon), south.lat, reach] for reach in (50, 300)
-    ]
+
+@pytest.mark.parametrize("out", ["maps.nc", "maps.tif"])
+def test_alarms_and_suspects_are_placed_named_and_remembered(stations, out):
+    if out.endswith(".tif"):
+        pytest.importorskip("rasterio")
+    stations["name"] = "=1+1 <script>é\x1b[2J" + (stations.index % 12).astype(str)
+    south = stations.loc[stations.lat.idxmin()]
+    lon, name = (south.lon + 180) % 360 - 180, south["name"].replace("\x1b", " ")
+    files = {"out": out, "state": "s.npz", "station": "name", "spacing": 4}
+    rgpr_run(stations[:48], **files)
+    printed = rgpr_run(stations[48:60], alarms="alarms.csv", suspects="suspects.csv", **files)
+    assert f"2024-03-03 (within 300 km of ({lon:g}, {south.lat}), and 1 more)" in printed
+    assert f"{name} at ({lon:g}, {south.lat}): kept out of 3 maps" in printed
+
+    place = [pytest.approx(lon), south.lat]
+    alarms, suspects = (pd.read_csv(f"{kind}.csv").values.tolist() for kind in KINDS)
+    assert alarms == [["2024-03-03", *place, reach] for reach in (50, 300)]
+    assert suspects == [[f"2024-03-0{day}", *place, f"'{name}"] for day in (3, 4, 5)]
+    for kind in KINDS:
+        assert attributes(out)[kind].strip() == Path(f"{kind}.csv").read_text("utf-8").strip()
+    if out.endswith(".nc"):
+        reach = xr.load_dataset(out).alarm_reach
+        np.testing.assert_array_equal(reach, [np.nan, np.nan, 300, np.nan, np.nan])
+
+
+def test_the_python_call_gives_the_alarms_and_suspects_too(stations):
+    rgpr_run(stations[:48], out="maps.nc")
+    maps = tables.run(stations[:48], **NAMES, **GIVEN)
+    for kind in (*KINDS, "summary"):
+        assert maps.attrs[kind] == attributes("maps.nc")[kind]
+
+
+@pytest.mark.parametrize("out", ["maps.nc", "maps.csv", "maps.tif"])
+def test_a_transform_adds_the_interval_to_every_format(stations, out):
+    if out.endswith(".tif"):
+        pytest.importorskip("rasterio")
+    for end in (24, 36):
+        rgpr_run(stations[:end], out=out, state="s.npz", transform="log", spacing=2)
+    if out.endswith(".tif"):
+        found = [pixel(out, 5 * day + band, 176, -12) for day in range(3) for band in (4, 5)]
+    else:
+        maps = xr.load_dataset(out).to_dataframe() if out.endswith(".nc") else pd.read_csv(out)
+        found = maps.query("lon == 176 and lat == -12")[["lower", "upper"]].values.ravel()
+    assert list(found) == [175, 178] * 3

@@ -1,3 +1,4 @@
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 from command import rgpr_run
 from sklearn.metrics.pairwise import haversine_distances
 
+from rgpr.tables._writing.geography import polygons
 from rgpr.tables._writing.geography.coastlines import outlines
 from rgpr.tables._writing.geography.crs import WGS84, parse_crs
 
@@ -34,6 +36,27 @@ def test_polygons_are_brought_from_their_own_system(stations, suffix):
     raw.write(f"mask{suffix}", box, [], [], crs="EPSG:3857", geometry_type="Polygon")
     rgpr_run(stations[:24], *GRID, out="maps.nc", mask=f"mask{suffix}")
     assert shown().values.tolist() == [[-10, 174], [-10, 175]]
+
+
+def test_of_several_layers_one_must_be_chosen(stations):
+    raw, shapely = pytest.importorskip("pyogrio.raw"), pytest.importorskip("shapely")
+    layers = {"towns": shapely.Point(175, -10), "west": shapely.box(173.5, -10.5, 174.5, -9.5)}
+    layers["east"] = shapely.box(178.5, -10.5, 179.5, -9.5)
+    for name, shape in layers.items():
+        about = {"layer": name, "crs": "EPSG:4326", "geometry_type": shape.geom_type}
+        raw.write("mask.gpkg", shapely.to_wkb([shape]), [], [], **about)
+    options = {"out": "maps.nc", "mask": "mask.gpkg"}
+    assert "layers west, east: choose" in rgpr_run(stations[:24], succeeds=False, **options)
+    rgpr_run(stations[:24], *GRID, layer="east", **options)
+    assert shown().values.tolist() == [[-10, 179]]
+
+
+def test_a_zip_is_held_to_the_limit_before_it_is_unpacked(stations, monkeypatch):
+    pytest.importorskip("pyogrio")
+    monkeypatch.setattr(polygons, "MAX_BYTES", 10**6)
+    with zipfile.ZipFile("mask.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr("mask.shp", bytes(2 * 10**6))
+    assert "limit of 1 MB" in rgpr_run(stations, out="maps.nc", mask="mask.zip", succeeds=False)
 
 
 def test_a_distance_masks_along_the_ground_and_remembers_earlier_readings(stations):

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -88,6 +89,23 @@ def test_the_report_can_be_explored_and_keeps_text_as_text(stations, boxes, open
     assert page.text_content("#series-title") == "=1+1"
     page.click("#play")
     page.wait_for_selector("#now:text('2024-03-11')")
+
+
+@pytest.mark.parametrize("out", ["maps.nc", "maps.csv", "maps.tif"])
+def test_a_resumed_run_reports_the_earlier_maps_too(stations, out):
+    if out.endswith(".tif"):
+        pytest.importorskip("rasterio")
+    stations["wet"], found = 2 * stations.temp, []
+    options = {"report": "report.html", "spacing": 2, "transform": "log"}
+    for end, state in ((72, None), (48, "s.npz"), (72, "s.npz")):
+        name = out if state else f"whole-{out}"
+        rgpr_run(stations[:end], "--value=wet", out=name, state=state, **options)
+        text = Path("report.html").read_text("utf-8")
+        found.append(json.loads(re.search(r'"application/json">(.*?)</script>', text)[1]))
+    whole, _, resumed = found
+    assert len(whole["times"]) == 6 and whole["alarms"] and whole["suspects"]
+    for key in ("times", "fields", "errors", "alarms", "suspects", "readingCount"):
+        assert resumed[key] == whole[key], key
 
 
 def test_one_planar_map_at_sites_has_a_report(stations, open_report):

@@ -15,6 +15,7 @@ def results(
     figure: Annotated[Path | None, _file("A picture of the last map: .png, .pdf, .svg.")] = None,
     animation: Annotated[Path | None, _file("The maps over time: .gif.")] = None,
     alarms: Annotated[Path | None, _file("Each alarm's time, place and reach: .csv.")] = None,
+    suspects: Annotated[Path | None, _file("The stations that each map kept out: .csv.")] = None,
     state: Annotated[Path | None, _file("Resume from this file if it exists; save to it.")] = None,
     units: Annotated[str | None, _file("The values' units, such as degC.")] = None,
     quiet: Annotated[bool, _file("Print only errors.", None, "--quiet")] = False,
@@ -34,6 +35,9 @@ def geography(
     ] = None,
     regions: Annotated[Path | None, _where("Polygons to give the field's mean over.")] = None,
     region_name: Annotated[str | None, _where("The polygons' field that names them.")] = None,
+    layer: Annotated[
+        str | None, _where("The layer to use, of a polygon file with several.")
+    ] = None,
     region_means: Annotated[Path | None, _where("A table of the regions' means: .csv.")] = None,
 ) -> None:
     """Where the maps lie, and which parts of them matter."""

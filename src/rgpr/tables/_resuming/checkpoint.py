@@ -22,6 +22,7 @@ from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._reading.readings import Readings
 from rgpr.tables._resuming.ledger import Ledger
+from rgpr.tables._writing.journal import Entries
 
 _KIND = "state of rgpr run"
 # These may change between runs without changing what the earlier readings meant.
@@ -47,6 +48,7 @@ class Checkpoint:
     units: str | None = None
     crs: str | None = None
     nearest: Float[np.ndarray, " targets"] | None = None  # the distance to any reading so far
+    journal: Entries | None = None
 
     @property
     def history(self) -> tuple[float, Float[np.ndarray, " maps"]]:
@@ -96,7 +98,7 @@ class Checkpoint:
         return select(Options, {**self.options, **given})
 
 
-_CLASSES = (Checkpoint, Clock, Columns, Grid, Ledger, Plan, Readings, *saving.CLASSES)
+_CLASSES = (Checkpoint, Clock, Columns, Entries, Grid, Ledger, Plan, Readings, *saving.CLASSES)
 
 
 def save(path: Path, checkpoint: Checkpoint) -> None:

@@ -6,7 +6,7 @@ survive copying and renaming.
 
 import dataclasses
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -34,7 +34,11 @@ class Ledger:
         return Ledger(self.times[maps], self.digests[maps])
 
     def __add__(self, later: "Ledger") -> "Ledger":
-        return Ledger(np.r_[self.times, later.times], np.r_[self.digests, later.digests])
+        return Ledger.joined([self, later])
+
+    @classmethod
+    def joined(cls, parts: Sequence["Ledger"]) -> "Ledger":
+        return cls(np.hstack([p.times for p in parts]), np.hstack([p.digests for p in parts]))
 
     def aligned(
         self, times: Float[np.ndarray, " times"], label: Callable[[float], str]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.job import Job
@@ -22,6 +23,7 @@ from rgpr.tables._reading.options import Columns
 from rgpr.tables._resuming import checkpoint, leaps, revision
 from rgpr.tables._resuming.ledger import Ledger, check_afresh, check_pair
 from rgpr.tables._writing.geography.areas import distances
+from rgpr.tables._writing.journal import Entries, Journal
 
 Stored = Callable[[Path, Clock], Iterator[tuple[float, np.ndarray]]]
 _UNREADABLE = (OSError, LookupError, RuntimeError, ValueError, csv.Error)
@@ -38,7 +40,9 @@ class Relay:
         self.saved = checkpoint.load(state) if state is not None and state.exists() else None
         self.open_from = math.inf
         self._handed_on: dict[str, Any] = {}
-        self._found = self._written = self._at_risk = Ledger.of([])
+        self.keep_before: float | None = None
+        self._found = self._at_risk = Ledger.of([])
+        self._written: list[Ledger] = []
 
     @property
     def columns(self) -> Columns | None:
@@ -72,10 +76,10 @@ class Relay:
         self.saved = self.saved.completed(table.readings, self._found)
         return revision.remaining(table, self.saved)
 
-    def check(self, job: Job) -> float | None:
-        """Refuse a run that would lose maps. Returns the time before which old maps are kept."""
+    def check(self, job: Job) -> None:
+        """Refuse a run that would lose maps. Sets the time before which old maps are kept."""
         if self.state is None:
-            return None
+            return
         plan, times, label = job.plan, job.layout.times, job.plan.clock.label
         earlier = np.empty(0) if self.saved is None else self.saved.history[1]
         self.open_from = leaps.first_open(plan.map_times(job.readings), earlier)
@@ -83,15 +87,38 @@ class Relay:
             old = self._read(plan.clock).aligned(times, label).times
             old = old[old < leaps.first_stray(old, plan.clock.dated, np.empty(0))]
             check_afresh(self.out, self.state, old, times, job.readings.time, label)
-            return None
+            return
         written, keep_before = self.saved.written, min(times[0], self.saved.first_pending)
         assert written is not None
         found = self._found.aligned(np.r_[written.times, times], label)
         check_pair(self.out, found, written, times, keep_before, label)
-        self._written = written[written.times < keep_before]
+        self._written = [written[written.times < keep_before]]
         unknown = found[~written.holds(found)]
         self._at_risk = unknown[unknown.times < job.readings.time[-1]]
-        return keep_before
+        self._found, self.keep_before = found, keep_before
+
+    @property
+    def kept(self) -> np.ndarray:
+        """The times of the maps that stay in `out`."""
+        times = self._found.times
+        return times[:0] if self.keep_before is None else times[times < self.keep_before]
+
+    @property
+    def entries(self) -> Entries | None:
+        """The journal of the maps that are not made again."""
+        if self.saved is None or self.saved.journal is None or self.keep_before is None:
+            return None
+        return self.saved.journal.before(self.keep_before)
+
+    def with_counted(self, remaining: Table, whole: Table) -> Table:
+        """Add the readings of the `whole` table that earlier runs used."""
+        if self.saved is None:
+            return remaining
+        old = np.isin(whole.readings.fingerprints(), self.saved.counted)
+        readings = whole.readings[old] + remaining.readings
+        names = None if whole.names is None else np.r_[whole.names[old], remaining.names]
+        rows = pd.RangeIndex(len(readings))
+        return dataclasses.replace(remaining, readings=readings, names=names, rows=rows)
 
     def nearest(self, points: np.ndarray, table: Table) -> np.ndarray:
         """The distance from each point to a reading of this run or of an earlier one."""
@@ -117,22 +144,22 @@ class Relay:
         if self.state is None:
             return
         entry = Ledger.of([(latest.time, latest.mean[:, 0])])
-        self._written += entry
+        self._written.append(entry)
         # Filling a gap must not pass for making a map again that had readings.
         if self.saved is not None and not len(latest.readings):
             old = self._at_risk[self._at_risk.times == latest.time]
             check_pair(self.out, old, entry, np.empty(0), -math.inf, self.saved.plan.clock.label)
 
     @contextlib.contextmanager
-    def saving(self) -> Iterator[Callable[[Job], None]]:
+    def saving(self) -> Iterator[Callable[[Job, Journal], None]]:
         """Yields what writes the new state, which takes the old one's place after the block."""
         if self.state is None:
-            yield lambda job: None
+            yield lambda job, journal: None
             return
         with replacing(self.state) as scratch:
-            yield lambda job: checkpoint.save(scratch, self._checkpoint(job))
+            yield lambda job, journal: checkpoint.save(scratch, self._checkpoint(job, journal))
 
-    def _checkpoint(self, job: Job) -> checkpoint.Checkpoint:
+    def _checkpoint(self, job: Job, journal: Journal) -> checkpoint.Checkpoint:
         times = job.plan.map_times(job.readings)
         settled, pending = times < self.open_from, job.readings[times >= self.open_from]
         counted, final = job.readings[settled].fingerprints(), -math.inf
@@ -147,4 +174,5 @@ class Relay:
             names = tuple(str(name_of[each]) for each in pending.fingerprints())
         saved = checkpoint.Checkpoint(job.plan, job.options, job.settled, counted, pending, names)
         final = float(np.max(times[settled], initial=final))
-        return dataclasses.replace(saved, final=final, written=self._written, **self._handed_on)
+        known = {"written": Ledger.joined(self._written), "journal": journal.entries()}
+        return dataclasses.replace(saved, final=final, **known, **self._handed_on)

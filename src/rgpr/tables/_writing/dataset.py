@@ -4,10 +4,13 @@ from collections.abc import Sequence
 
 import xarray as xr
 
+from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._reading.clock import Clock
+from rgpr.tables._writing import summary
 from rgpr.tables._writing.formats import cf
 from rgpr.tables._writing.geography.crs import usual_crs
+from rgpr.tables._writing.journal import Journal
 
 
 def to_dataset(layout: Layout, maps: Sequence[Map]) -> xr.Dataset:
@@ -25,3 +28,12 @@ def with_dates(dataset: xr.Dataset, clock: Clock) -> xr.Dataset:
     encoding = {key: attrs.pop(key) for key in ("units", "calendar")} | {"dtype": "float64"}
     dates = clock.values(dataset["time"].to_numpy())
     return dataset.assign_coords(time=xr.Variable("time", dates, attrs, encoding))
+
+
+def job_dataset(job: Job, show_progress: bool) -> xr.Dataset:
+    """Make the job's maps, and return what opening its NetCDF file would."""
+    maps, journal = list(job.maps(show_progress)), Journal(job.layout, job.table)
+    for latest in maps:
+        journal.add(latest)
+    dataset = with_dates(to_dataset(job.layout, maps), job.plan.clock)
+    return dataset.assign_attrs(summary.attributes(job, journal))

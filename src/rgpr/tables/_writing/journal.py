@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
+from jaxtyping import Float
 
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._reading.cleaning import Table
@@ -27,32 +28,67 @@ def alarms_of(latest: Map) -> list[Alarm]:
     return placed or [Alarm(latest.time)] * bool(latest.alarm)
 
 
-class Journal:
-    """`suspects` has the times of the maps that each station was kept out of."""
+@dataclasses.dataclass(frozen=True)
+class Entries:
+    """A journal as a state saves it. Each row of an array starts with the time of its map."""
 
-    def __init__(self, layout: Layout, table: Table):
+    errors: Float[np.ndarray, "maps 1+outputs"]
+    alarms: Float[np.ndarray, "alarms 4"]
+    suspects: Float[np.ndarray, "exclusions 3"]
+    names: tuple[tuple[Place, str], ...]
+
+    def before(self, time: float) -> "Entries":
+        arrays = (self.errors, self.alarms, self.suspects)
+        errors, alarms, suspects = (rows[rows[:, 0] < time] for rows in arrays)
+        return Entries(errors, alarms, suspects, self.names)
+
+
+class Journal:
+    """`errors` are by the time of the map, and `names` are those of the suspects.
+
+    `suspects` has the times of the maps that each station was kept out of.
+    """
+
+    def __init__(self, layout: Layout, table: Table, earlier: Entries | None = None):
         self.layout, self.table = layout, table
-        self.errors: list[np.ndarray] = []
+        self.errors: dict[float, np.ndarray] = {}
         self.alarms: list[Alarm] = []
         self.suspects: dict[Place, list[float]] = {}
+        self.names: dict[Place, str] = {}
+        if earlier is not None:
+            self.errors = {float(row[0]): row[1:] for row in earlier.errors}
+            self.alarms = [Alarm(*row) for row in earlier.alarms.tolist()]
+            self.names = dict(earlier.names)
+            for time, x, y in earlier.suspects.tolist():
+                self.suspects.setdefault((x, y), []).append(time)
 
     def add(self, latest: Map) -> None:
-        self.errors.append(latest.forecast_rmse)
+        self.errors[latest.time] = latest.forecast_rmse
         self.alarms += alarms_of(latest)
         for x, y in latest.suspects:
-            self.suspects.setdefault((float(x), float(y)), []).append(latest.time)
+            self.suspects.setdefault(place := (float(x), float(y)), []).append(latest.time)
+            if not self.names.get(place):
+                self.names[place] = self._name_at(place)
 
-    def name_at(self, place: Place) -> str | None:
-        """Of the station that stands there."""
+    def entries(self) -> Entries:
+        suspects = [(time, *place) for place, times in self.suspects.items() for time in times]
+        return Entries(
+            np.column_stack([list(self.errors), list(self.errors.values())]),
+            np.reshape([dataclasses.astuple(alarm) for alarm in self.alarms], (-1, 4)),
+            np.reshape(sorted(suspects), (-1, 3)),
+            tuple(self.names.items()),
+        )
+
+    def _name_at(self, place: Place) -> str:
         if self.table.names is None:
-            return None
+            return ""
         points, rows = self._stations
         offsets = points - place
         if self.table.columns.geographic:
             offsets = wrap_longitudes(offsets)
         misses = np.abs(offsets).max(axis=1)
         close = misses.min() <= 1e-6 * max(1, *np.abs(place))
-        return str(self.table.names[rows[np.argmin(misses)]]) if close else None
+        return str(self.table.names[rows[np.argmin(misses)]]) if close else ""
 
     @functools.cached_property
     def _stations(self) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +101,7 @@ class Journal:
         return f"({place[0]:.6g}, {place[1]:.6g})"
 
     def describe_station(self, place: Place) -> str:
-        name, where = self.name_at(place), self.describe_place(place)
+        name, where = self.names[place], self.describe_place(place)
         return f"{name} at {where}" if name else where
 
     def describe_alarm(self, alarm: Alarm) -> str:

@@ -13,6 +13,7 @@ _SUFFIXES = {
     "out": tuple(FORMATS),
     "region_means": (".csv",),
     "alarms": (".csv",),
+    "suspects": (".csv",),
     "figure": (".png", ".pdf", ".svg", ".jpg"),
     "animation": (".gif",),
     "report": (".html", ".htm"),
@@ -26,6 +27,7 @@ class Files:
     out: Path
     region_means: Path | None
     alarms: Path | None
+    suspects: Path | None
     figure: Path | None
     animation: Path | None
     report: Path | None

@@ -8,7 +8,9 @@ import numpy as np
 
 from rgpr.tables._mapping.description import describe_choices, describe_model
 from rgpr.tables._mapping.job import Job
+from rgpr.tables._writing.formats.csv import findings
 from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.text import printable
 
 Rows = list[tuple[str, str]]
 _LISTED = 20
@@ -36,7 +38,7 @@ def outcome(job: Job, journal: Journal | None) -> Rows:
 
 
 def _alarms(job: Job, journal: Journal | None) -> str:
-    """Those of earlier runs are remembered without their places."""
+    """A state of the first release remembers its alarms without their places."""
     times, entries = job.end.alarms[-_LISTED:], []
 
     def where(time: float) -> str:
@@ -65,7 +67,7 @@ def _suspects(journal: Journal) -> Rows:
 def attributes(
     job: Job, journal: Journal | None = None, more: Sequence[tuple[str, str]] = ()
 ) -> dict[str, str | np.ndarray]:
-    """The summary, and its scores as numbers with one for each value column."""
+    """The summary, its scores with a number for each value column, and its findings in full."""
     score = job.end.score
     return {
         "summary": text(
@@ -74,14 +76,10 @@ def attributes(
         "forecast_rmse": score.rmse,
         "forecast_coverage": score.coverage,
         "window_mean_rmse": score.baseline_rmse,
+        **(findings(journal) if journal else {}),
     }
 
 
 def text(rows: Iterable[tuple[str, str]]) -> str:
     wrapper = textwrap.TextWrapper(100, subsequent_indent=" " * 16, break_on_hyphens=False)
-    return "\n".join(wrapper.fill(f"{label:<15} {_printable(words)}") for label, words in rows)
-
-
-def _printable(words: str) -> str:
-    """A name must not steer the terminal."""
-    return "".join(each if each.isprintable() else " " for each in words)
+    return "\n".join(wrapper.fill(f"{label:<15} {printable(words)}") for label, words in rows)

@@ -1,7 +1,22 @@
-"""Keeping users' text as text in the files that are written."""
+"""Keeping users' text as text in whatever is written."""
+
+import csv
+import io
+from collections.abc import Iterable
+
+
+def printable(text: str) -> str:
+    """On one line, and with nothing that could steer a terminal."""
+    return text if text.isprintable() else "".join(c if c.isprintable() else " " for c in text)
 
 
 def inert(text: object) -> str:
-    """A CSV cell on one line, which a spreadsheet will not take for a formula."""
-    text = " ".join(str(text).split())
+    """A CSV cell which a spreadsheet will not take for a formula."""
+    text = " ".join(printable(str(text)).split())
     return "'" + text if text.startswith(("=", "+", "-", "@")) else text
+
+
+def csv_line(cells: Iterable[object]) -> str:
+    line = io.StringIO()
+    csv.writer(line, lineterminator="\n").writerow(map(inert, cells))
+    return line.getvalue()

@@ -1,14 +1,15 @@
-"""Writing CSV one map at a time: its targets, its regions or its alarms."""
+"""Results as CSV: the targets or the regions one map at a time, the alarms, and the suspects."""
 
 import contextlib
 import csv
-import io
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TextIO
+from typing import Any, TextIO
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import Layout, Map, Output, prefixes
@@ -16,8 +17,8 @@ from rgpr.tables._mapping.targets import Grid
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.geography.crs import Crs
-from rgpr.tables._writing.journal import alarms_of
-from rgpr.tables._writing.text import inert
+from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.text import csv_line
 
 BYTES_PER_NUMBER = 30
 Writing = contextlib.AbstractContextManager[Output]
@@ -30,49 +31,48 @@ def writing(path: Path, layout: Layout, crs: Crs | None, keep_before: float | No
     header = [columns.time, *columns.place, *results]
     if clashes := set(header[:3]) & set(results):
         raise ValueError(f"the column {clashes.pop()!r} has the name of a result: rename it")
-    ends = ["\n"] * len(targets.points)
+    names = None
     if not isinstance(targets, Grid) and targets.names is not None:
         # Last, so that the other columns are where they are without names.
         title = targets.name_column
         header.append(title if title and title not in header else "site_name")
-        ends = [_line(["", name]) for name in targets.names]
-    places = _numbers(targets.points)
+        names = pa.array([csv_line([name])[:-1] for name in targets.names], pa.large_string())
+    places = _joined(*(pa.array(map(repr, axis)) for axis in targets.points.T.tolist()))
 
     def lines(latest: Map) -> str:
-        time, numbers = layout.plan.clock.label(latest.time), _estimates(latest, fields)
-        rows = zip(places, numbers, ends, strict=True)
-        return "".join(f"{time},{place},{cells}{end}" for place, cells, end in rows)
+        time, last = layout.plan.clock.label(latest.time), [] if names is None else [names]
+        return _lines(time, places, *_estimates(latest, fields), *last)
 
-    return _table(path, layout, keep_before, _line(header), lines)
+    return _table(path, layout, keep_before, csv_line(header), lines)
 
 
 def writing_regions(path: Path, layout: Layout, keep_before: float | None) -> Writing:
     columns = layout.plan.columns
     results = [prefix + name for prefix in prefixes(columns.values) for name in ("mean", "sd")]
 
+    names = pa.array([csv_line([region.name])[:-1] for region in layout.regions])
+
     def lines(latest: Map) -> str:
         time = layout.plan.clock.label(latest.time)
-        rows = zip(layout.regions, _estimates(latest, ["region_mean", "region_sd"]), strict=True)
-        return "".join(f"{time},{_line([region.name])[:-1]},{cells}\n" for region, cells in rows)
+        return _lines(time, names, *_estimates(latest, ["region_mean", "region_sd"]))
 
-    return _table(path, layout, keep_before, _line([columns.time, "region", *results]), lines)
-
-
-def writing_alarms(path: Path, layout: Layout, keep_before: float | None) -> Writing:
-    header = alarm_header(layout)
-    return _table(path, layout, keep_before, header, lambda latest: alarm_lines(layout, latest))
+    return _table(path, layout, keep_before, csv_line([columns.time, "region", *results]), lines)
 
 
-def alarm_header(layout: Layout) -> str:
-    columns = layout.plan.columns
-    return _line([columns.time, *columns.place, "reach_km" if columns.geographic else "reach"])
+def findings(journal: Journal) -> dict[str, str]:
+    """The tables of the alarms, and of the stations that each map kept out."""
+    columns, label = journal.layout.plan.columns, journal.layout.plan.clock.label
+    entries, start = journal.entries(), [columns.time, *columns.place]
 
+    def cells(time: float, *numbers: float) -> str:
+        return ",".join([label(time), *(repr(round(n, 9)).replace("nan", "") for n in numbers)])
 
-def alarm_lines(layout: Layout, latest: Map) -> str:
-    if not (alarms := alarms_of(latest)):
-        return ""
-    time, numbers = layout.plan.clock.label(latest.time), [(a.x, a.y, a.reach) for a in alarms]
-    return "".join(f"{time},{cells}\n" for cells in _numbers(np.round(numbers, 6)))
+    alarms = [csv_line([*start, "reach_km" if columns.geographic else "reach"])]
+    alarms += [cells(*row) + "\n" for row in entries.alarms.tolist()]
+    ends = {place: csv_line(["", name]) for place, name in journal.names.items()}
+    suspects = [csv_line([*start, "station"])]
+    suspects += [cells(time, x, y) + ends[x, y] for time, x, y in entries.suspects.tolist()]
+    return {"alarms": "".join(alarms), "suspects": "".join(suspects)}
 
 
 @contextlib.contextmanager
@@ -85,16 +85,13 @@ def _table(
             with open(path, encoding="utf-8-sig", errors="replace") as old:
                 if old.readline() != header:
                     raise ValueError(f"{path} has other columns than this run: name a new file")
-                old.seek(0)
-                copy_earlier(path, old, file, layout, keep_before)
+                _copy_earlier(path, old, file, layout, keep_before)
         yield Output(lambda latest: file.writelines([lines(latest)]))
 
 
-def copy_earlier(path: Path, old: TextIO, new: TextIO, layout: Layout, before: float) -> None:
-    """Copy the rows below the header whose time is before `before`."""
+def _copy_earlier(path: Path, old: TextIO, new: TextIO, layout: Layout, before: float) -> None:
     clock = layout.plan.clock
     before = clock.parse(clock.label(before))
-    old.readline()
     for label, lines in itertools.groupby(old, lambda line: line.partition(",")[0]):
         try:
             if clock.parse(label) >= before:
@@ -104,29 +101,30 @@ def copy_earlier(path: Path, old: TextIO, new: TextIO, layout: Layout, before: f
         new.writelines(lines)
 
 
-def _estimates(latest: Map, fields: list[str]) -> list[str]:
-    numbers = np.stack([getattr(latest, name) for name in fields], axis=-1)
-    return _numbers(numbers.reshape(len(numbers), -1))
+def _estimates(latest: Map, fields: list[str]) -> list[Any]:
+    """By value column, then by field. Arrow writes numbers six times as fast as Python does."""
+    numbers = np.stack([getattr(latest, name).T for name in fields], axis=1)
+    return [pa.array(column, from_pandas=True) for column in np.concatenate(numbers)]
 
 
-def _numbers(rows: np.ndarray) -> list[str]:
-    return [",".join(map(repr, row)).replace("nan", "") for row in rows.tolist()]
+def _joined(*columns: Any) -> Any:
+    *texts, comma = (pc.cast(each, pa.large_string()) for each in (*columns, ","))
+    return pc.binary_join_element_wise(*texts, comma, null_handling="replace")  # pyright: ignore
 
 
-def _line(cells: Iterable[object]) -> str:
-    line = io.StringIO()
-    csv.writer(line, lineterminator="\n").writerow(map(inert, cells))
-    return line.getvalue()
+def _lines(*columns: Any) -> str:
+    return "\n".join(_joined(*columns).to_pylist()) + "\n"
 
 
-def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
-    """The time of each map in a result file, and the means of its first value column."""
+def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and its first `count` estimates at each target."""
     with open(path, encoding="utf-8", errors="replace", newline="") as file:
         rows = csv.reader(file)
-        header = next(rows)
-        column = next(i for i in range(3, len(header)) if header[i].endswith("mean"))
+        if not next(rows, [])[3].endswith("mean"):
+            raise ValueError("no means")
         for label, group in itertools.groupby(filter(None, rows), lambda row: row[0]):
-            yield clock.parse(label), np.array([float(row[column] or "nan") for row in group])
+            cells = [float(row[i] or "nan") for row in group for i in range(3, 3 + count)]
+            yield clock.parse(label), np.reshape(cells, (-1, count)).T
 
 
 def names_sites(path: Path) -> bool:

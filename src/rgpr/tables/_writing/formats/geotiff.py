@@ -82,7 +82,10 @@ def writing(
                 pixels = getattr(latest, field)[:, i].reshape(grid.shape)[::-1]
                 write(pixels.astype(np.float32), name, clock.label(latest.time))
 
-        yield Output(add, lambda attributes: file.update_tags(summary=attributes["summary"]))
+        def annotate(attributes: dict[str, Any]) -> None:
+            file.update_tags(**{key: v for key, v in attributes.items() if isinstance(v, str)})
+
+        yield Output(add, annotate)
     # A GIS keeps the statistics of the old bands here, and would colour the new ones by them.
     path.with_name(f"{path.name}.aux.xml").unlink(missing_ok=True)
 
@@ -106,10 +109,11 @@ def _check_alike(path: Path, old: Any, bands: list[str], place: dict[str, Any]) 
         raise ValueError(f"{path} has other variables or places than this run: change --out")
 
 
-def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
-    """The time of each map in a result file, and the means of its first value column."""
+def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and its first `count` estimates at each target."""
     with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES), _open(path) as file:
         first = file.tags(1)["variable"]
         for band in file.indexes:
             if (tags := file.tags(band))["variable"] == first:
-                yield clock.parse(tags["time"]), file.read(band)[::-1]
+                pixels = file.read(list(range(band, band + count)))[:, ::-1]
+                yield clock.parse(tags["time"]), pixels.reshape(count, -1)

@@ -1,7 +1,7 @@
 """Writing maps to NetCDF, a few megabytes at a time."""
 
 import contextlib
-import io
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +12,6 @@ from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import Layout, Map, Output
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._writing.formats import cf
-from rgpr.tables._writing.formats.csv import alarm_header, alarm_lines, copy_earlier
 from rgpr.tables._writing.geography.crs import Crs
 
 BYTES_PER_NUMBER = 8
@@ -29,16 +28,12 @@ def writing(
     """The maps in `path` from before `keep_before` are kept."""
     block = int(np.clip(_BLOCK_NUMBERS // layout.numbers_per_map, 1, _BLOCK_MAPS))
     waiting: list[Map] = []
-    alarms = io.StringIO()
-    alarms.write(alarm_header(layout))
     with replacing(path) as scratch, netCDF4.Dataset(scratch, "w") as file:
         _define(file, layout, crs)
         if keep_before is not None:
             with netCDF4.Dataset(path) as old:
                 _check_alike(path, old, file)
                 _copy_earlier(old, file, keep_before, block)
-                if "alarms" in old.ncattrs():
-                    copy_earlier(path, io.StringIO(old.alarms), alarms, layout, keep_before)
 
         def flush() -> None:
             rows = slice(len(file["time"]), len(file["time"]) + len(waiting))
@@ -51,11 +46,9 @@ def writing(
             if len(waiting) == block:
                 flush()
             waiting.append(latest)
-            alarms.write(alarm_lines(layout, latest))
 
         yield Output(add, file.setncatts)
         flush()
-        file.alarms = alarms.getvalue()
 
 
 def _define(file: netCDF4.Dataset, layout: Layout, crs: Crs | None) -> None:
@@ -108,13 +101,19 @@ def _copy_earlier(old: netCDF4.Dataset, new: netCDF4.Dataset, before: float, blo
                 new[name][rows] = was[rows]
 
 
-def stored(path: Path, clock: Clock) -> Iterator[tuple[float, np.ndarray]]:
-    """The time of each map in a result file, and the means of its first value column."""
+def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np.ndarray]]:
+    """The time of each map in a result file, and its first `count` estimates at each target."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
-        means = next(each for name, each in file.variables.items() if name.endswith("mean"))
-        for row, time in enumerate(file["time"][:]):
-            yield float(time), means[row]
+        maps = [v for v in file.variables.values() if v.ndim > 1 and "region" not in v.dimensions]
+        if not maps[0].name.endswith("mean"):
+            raise ValueError("no means")
+        times = file["time"][:].tolist()
+        block = max(_BLOCK_NUMBERS // (count * math.prod(maps[0].shape[1:])), 1)
+        for first in range(0, len(times), block):
+            rows = np.stack([each[first : first + block] for each in maps[:count]], axis=1)
+            rows = rows.reshape(len(rows), count, -1)
+            yield from zip(times[first : first + block], rows, strict=True)
 
 
 def names_sites(path: Path) -> bool:

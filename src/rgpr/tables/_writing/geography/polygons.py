@@ -1,7 +1,9 @@
 """Reading a file of polygons, and finding the points in each."""
 
+import contextlib
 import dataclasses
 import warnings
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -47,13 +49,18 @@ class Polygons:
 
 
 def read_polygons(
-    flag: str, path: Path, crs: Crs | None, geographic: bool, name_field: str | None = None
+    flag: str,
+    path: Path,
+    crs: Crs | None,
+    geographic: bool,
+    layer: str | None = None,
+    name_field: str | None = None,
 ) -> Polygons:
     """Features of one name are joined. Without a `crs`, coordinates are taken as they stand."""
     need_gis(flag, "pyogrio", "pyproj", "shapely")
     import shapely
 
-    source, shapes, fields = _features(flag, path)
+    source, shapes, fields = _features(flag, path, layer)
     names = _names(fields, name_field, len(shapes))
     west, south, east, north = shapely.total_bounds(shapes)
     # GeoJSON claims to be in degrees whatever it holds.
@@ -76,24 +83,49 @@ def read_polygons(
     return Polygons([shapely.union_all(each) for each in parts.values()], list(parts), geographic)
 
 
-def _features(flag: str, path: Path) -> tuple[str | None, np.ndarray, dict[str, np.ndarray]]:
+def _features(
+    flag: str, path: Path, layer: str | None
+) -> tuple[str | None, np.ndarray, dict[str, np.ndarray]]:
     import pyogrio.errors
     import pyogrio.raw
     import shapely
 
     if path.suffix.lower() not in SUFFIXES:
         raise ValueError(f"{flag} {path} must end in one of {', '.join(SUFFIXES)}")
-    if path.stat().st_size > MAX_BYTES:
+    if _unpacked_size(path) > MAX_BYTES:
         raise ValueError(f"{flag} {path} is over the limit of {MAX_BYTES // 10**6} MB: simplify it")
     try:
         with warnings.catch_warnings(action="ignore"):
-            about, _, geometry, values = pyogrio.raw.read(path.resolve(), force_2d=True)
+            layer = _layer(f"{flag} {path}", pyogrio.list_layers(path.resolve()), layer)
+            about, _, geometry, values = pyogrio.raw.read(path.resolve(), layer, force_2d=True)
         if geometry is None or not len(geometry):
             raise ValueError(f"{flag} {path} holds no polygon")
         shapes = shapely.from_wkb(geometry, on_invalid="fix")
-    except (pyogrio.errors.DataSourceError, pyogrio.errors.DataLayerError) as error:
+    except (
+        pyogrio.errors.DataSourceError,
+        pyogrio.errors.DataLayerError,
+        UnicodeDecodeError,
+    ) as error:
         raise ValueError(f"{flag} {path} cannot be read as polygons: {error}") from None
     return about["crs"], np.asarray(shapes), dict(zip(about["fields"], values, strict=True))
+
+
+def _unpacked_size(path: Path) -> int:
+    if not zipfile.is_zipfile(path):
+        return path.stat().st_size
+    with contextlib.suppress(zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return sum(member.file_size for member in archive.infolist())
+    return 0  # GDAL will say what is wrong with it.
+
+
+def _layer(file: str, layers: np.ndarray, wanted: str | None) -> str | None:
+    """The one layer that may hold polygons, or the `wanted` one of several."""
+    names = [name for name, kind in layers if kind and "Point" not in kind and "Line" not in kind]
+    if len(names) < 2:
+        return next(iter(names), None)
+    if wanted not in names:
+        raise ValueError(f"{file} has the layers {', '.join(names)}: choose one with --layer")
+    return wanted
 
 
 def _in_degrees(source: str) -> bool:

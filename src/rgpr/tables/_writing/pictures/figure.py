@@ -148,13 +148,14 @@ class Album:
 
     def _timeline(self, axes: Axes, now: float) -> None:
         plan = self.layout.plan
-        times = plan.clock.values(self.layout.times)
-        lines = axes.plot(times, np.array(self.journal.errors), ".-", linewidth=0.8, markersize=2)
-        alarmed = np.isin(self.layout.times, [alarm.time for alarm in self.journal.alarms])
+        mapped, errors = np.array(list(self.journal.errors)), list(self.journal.errors.values())
+        times = plan.clock.values(mapped)
+        lines = axes.plot(times, np.array(errors), ".-", linewidth=0.8, markersize=2)
+        alarmed = np.isin(mapped, [alarm.time for alarm in self.journal.alarms])
         labels = list(plan.columns.values)
         full_height = {"ymin": 0, "ymax": 1, "transform": axes.get_xaxis_transform()}
         alarms = axes.vlines(times[alarmed], colors="tab:red", alpha=0.4, **full_height)
-        shown = axes.vlines(times[self.layout.times == now], colors="black", **full_height)
+        shown = axes.vlines(times[mapped == now], colors="black", **full_height)
         axes.legend(
             [*lines, alarms, shown],
             [*labels, "alarm", "map shown"],

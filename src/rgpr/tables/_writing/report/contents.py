@@ -6,11 +6,13 @@ import zlib
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.readings import Readings
-from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.pictures.view import View
 
 # Before Base64, which adds a third.
@@ -34,11 +36,8 @@ class Fields:
 
     def __init__(self, layout: Layout):
         self.layout, targets = layout, layout.targets
-        self.layers = [
-            "mean",
-            "sd",
-            *(("lower", "upper") if layout.has_interval else ["sd_reading"]),
-        ]
+        interval = ["lower", "upper"] if layout.has_interval else ["sd_reading"]
+        self.layers = ["mean", "sd", *interval]
         each = _FIELD_BYTES // (len(self.layers) * len(layout.plan.columns.values))
         room = np.clip(each // len(layout.times), _FEWEST_TARGETS, _MOST_TARGETS)
         index, self.stride = np.arange(math.prod(targets.shape)).reshape(targets.shape), 1
@@ -48,21 +47,39 @@ class Fields:
         count = int(np.clip(each // kept.size, 1, min(len(layout.times), _MOST_MAPS)))
         self.maps = np.unique(np.linspace(len(layout.times) - 1, 0, count).round().astype(int))
         self._wanted = set(layout.times[self.maps])
+        # The means of more regions would crowd out the maps.
+        self._most_regions = _FIELD_BYTES // (80 * count * len(layout.plan.columns.values))
         self._codes: list[np.ndarray] = []
         self._ranges: list[np.ndarray] = []
         self._regions: list[np.ndarray] = []
 
     def add(self, latest: Map) -> None:
-        if latest.time not in self._wanted:
-            return
-        values = np.stack([getattr(latest, name)[self.targets].T for name in self.layers], axis=1)
+        if latest.time in self._wanted:
+            values = np.stack([getattr(latest, name).T for name in self.layers], axis=1)
+            regions = [latest.region_mean, latest.region_sd] if self.layout.regions else None
+            self._keep(values, None if regions is None else np.stack(regions, axis=-1))  # pyright: ignore
+
+    def add_stored(self, time: float, stored: Float[np.ndarray, "estimates targets"]) -> None:
+        """A map of an earlier run, as its result file has it."""
+        if time in self._wanted:
+            names = list(estimates(self.layout))
+            values = stored.astype(float).reshape(-1, len(names), stored.shape[1])
+            self._keep(values[:, [names.index(layer) for layer in self.layers]], None)
+
+    def _keep(
+        self,
+        values: Float[np.ndarray, "outputs layers targets"],
+        regions: Float[np.ndarray, "regions outputs 2"] | None,
+    ) -> None:
+        values = values[..., self.targets]
         values = np.where(np.isfinite(values), values, np.nan)
         low, high = (f.reduce(values, axis=-1, keepdims=True) for f in (np.fmin, np.fmax))
         shares = (values - low) / np.where(high > low, high - low, 1)
         self._codes.append(np.nan_to_num((_BLANK - 1) * shares, nan=_BLANK).round().astype("u1"))
         self._ranges.append(np.concatenate([low, high], axis=-1))
-        if self.layout.regions:
-            self._regions.append(np.stack([latest.region_mean, latest.region_sd], -1))  # pyright: ignore
+        if regions is None:
+            regions = np.full((len(self.layout.regions), len(values), 2), np.nan)
+        self._regions.append(regions[: self._most_regions])
 
     def contents(self, view: View) -> dict[str, Any]:
         """`codes` are by map, value column, layer and target."""
@@ -74,8 +91,6 @@ class Fields:
         elif targets.names is not None:
             names = [str(name)[:_LONGEST_NAME] for name in targets.names[self.targets]]
         points = targets.points[self.targets]
-        # The means of so many regions would crowd out the maps.
-        regions = _FIELD_BYTES // (80 * len(self.maps) * len(self.layout.plan.columns.values))
         return {
             "layers": self.layers,
             "grid": grid,
@@ -83,22 +98,24 @@ class Fields:
             "points": packed(points if grid else view.on_map(points), "<f8"),
             "codes": packed(self._codes, "u1"),
             "ranges": packed(self._ranges, "<f8"),
-            "regions": [region.name[:_LONGEST_NAME] for region in self.layout.regions[:regions]],
-            "regionMeans": packed([each[:regions] for each in self._regions]),
+            "regions": [r.name[:_LONGEST_NAME] for r in self.layout.regions[: self._most_regions]],
+            "regionMeans": packed(self._regions),
         }
 
     def note(self) -> str | None:
         parts = [f"one place in {self.stride} along each axis"] * (self.stride > 1)
         if len(self.maps) < len(self.layout.times):
             parts.append(f"{len(self.maps):,} of the {len(self.layout.times):,} maps")
+        if self._most_regions < len(self.layout.regions):
+            parts.append(f"{self._most_regions:,} of the {len(self.layout.regions):,} regions")
         return " and ".join(parts) or None
 
 
 def reading_contents(
-    view: View, journal: Journal, map_times: np.ndarray
+    view: View, table: Table, map_times: np.ndarray
 ) -> tuple[dict[str, Any], str | None]:
     """The readings by time, and a note if only some fit. Stations are left out whole."""
-    table, plan = journal.table, view.layout.plan
+    plan = view.layout.plan
     order = np.argsort(table.readings.time, kind="stable")
     readings, names = table.readings[order], None if table.names is None else table.names[order]
     draw = readings.sites() / 2.0**64

@@ -1,12 +1,13 @@
 """Putting the report together. Users' text is only ever data, which the page shows as text."""
 
 import base64
+import dataclasses
 import hashlib
 import importlib.metadata
 import importlib.resources
 import json
 import string
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,9 @@ from rgpr._support.archive import replacing
 from rgpr.tables._mapping.description import describe_model
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Map
+from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._writing import summary
+from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.geography.coastlines import CREDIT
 from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.pictures.view import View
@@ -29,8 +32,20 @@ _MOST_ALARMS, _MOST_SUSPECTS, _MOST_LINE_POINTS = 1000, 500, 40_000
 
 
 class Report:
-    def __init__(self, view: View, journal: Journal):
-        self.view, self.journal, self._fields = view, journal, Fields(view.layout)
+    """`table` has the readings to show. `earlier` are the times of the maps of earlier runs."""
+
+    def __init__(self, view: View, journal: Journal, table: Table, earlier: np.ndarray):
+        self.view, self.journal, self._table, self._earlier = view, journal, table, earlier
+        self._times = np.r_[earlier, view.layout.times]
+        self._fields = Fields(dataclasses.replace(view.layout, times=self._times))
+
+    def add_earlier(self, stored: Callable[[int], Iterable[tuple[float, np.ndarray]]]) -> None:
+        """`stored` reads that many estimates of each map from the result file."""
+        if len(self._earlier):
+            layout = self.view.layout
+            maps = stored(len(estimates(layout)) * len(layout.plan.columns.values))
+            for time, (_, values) in zip(self._earlier, maps, strict=False):
+                self._fields.add_stored(time, values)
 
     def add(self, latest: Map) -> None:
         self._fields.add(latest)
@@ -50,13 +65,14 @@ class Report:
 
     def _contents(self, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> dict[str, Any]:
         view, plan, score = self.view, job.plan, job.end.score
-        times = job.layout.times[self._fields.maps]
-        readings, fewer = reading_contents(view, self.journal, times)
+        times = self._times[self._fields.maps]
+        readings, fewer = reading_contents(view, self._table, times)
         remarks = []
         if shown := " and ".join(filter(None, (self._fields.note(), fewer))):
             remarks.append(f"To stay small, this page shows {shown}. The result file has all.")
         if job.saved:
-            remarks.append("This run resumed an earlier one, and shows only the maps it made.")
+            remarks.append("The run resumed: readings and skipped rows are those of its own table.")
+        unknown = np.full(len(plan.columns.values), np.nan)
         has_shores = any(len(view.outlines.get(kind, ())) for kind in ("shores", "borders"))
         scores = np.column_stack([score.rmse, score.baseline_rmse, score.coverage, score.count])
         return {
@@ -71,10 +87,10 @@ class Report:
             "aspect": view.aspect,
             "fields": self._fields.contents(view),
             "readings": readings,
-            "readingCount": len(job.readings),
-            "mapCount": len(job.layout.times),
+            "readingCount": len(self._table.readings),
+            "mapCount": len(self._times),
             "outlines": {kind: packed(_thinned(each)) for kind, each in view.outlines.items()},
-            "errors": packed(np.array(self.journal.errors)[self._fields.maps]),
+            "errors": packed([self.journal.errors.get(time, unknown) for time in times]),
             "scores": np.where(np.isfinite(scores), scores, None).tolist(),  # pyright: ignore
             "monitored": job.options.get("policy") != "fixed",
             **self._warnings(times),
@@ -91,6 +107,13 @@ class Report:
 
     def _warnings(self, times: np.ndarray) -> dict[str, Any]:
         view, journal, label = self.view, self.journal, self.view.layout.plan.clock.label
+        # A result file may have been begun later than its state.
+        raised = [alarm for alarm in journal.alarms if alarm.time >= self._times[0]]
+        kept_out = {
+            place: [time for time in when if time >= self._times[0]]
+            for place, when in journal.suspects.items()
+            if when[-1] >= self._times[0]
+        }
         alarms = [
             {
                 "map": int(np.searchsorted(times, alarm.time)),
@@ -98,9 +121,9 @@ class Report:
                 "where": journal.describe_alarm(alarm),
                 "ring": packed(view.ring(alarm)),
             }
-            for alarm in journal.alarms[-_MOST_ALARMS:]
+            for alarm in raised[-_MOST_ALARMS:]
         ]
-        longest = sorted(journal.suspects.items(), key=lambda item: -len(item[1]))
+        longest = sorted(kept_out.items(), key=lambda item: -len(item[1]))
         suspects = [
             {
                 "name": journal.describe_station(place)[:200],
@@ -111,7 +134,7 @@ class Report:
             }
             for place, when in longest[:_MOST_SUSPECTS]
         ]
-        counts = {"alarmCount": len(journal.alarms), "suspectCount": len(journal.suspects)}
+        counts = {"alarmCount": len(raised), "suspectCount": len(kept_out)}
         return {"alarms": alarms, "suspects": suspects, **counts}
 
 
