@@ -1,5 +1,7 @@
 """Choosing the columns that the user did not name, where only one choice is plausible."""
 
+import re
+
 import pandas as pd
 
 from rgpr.tables._reading.cells.column import Column
@@ -15,11 +17,12 @@ from rgpr.tables._reading.headings import (
     spread,
 )
 from rgpr.tables._reading.options import Request
-from rgpr.tables._reading.times.clocks import split_stamp
+from rgpr.tables._reading.times.clocks import split_stamp, time_of_day
 from rgpr.tables._reading.times.parts import is_clock
 
 TIME_ROLES = ("time", *TIME_PARTS, "step")
 _SAMPLE = 5000
+_TIME_FLAG = "--time, repeated if it has parts"
 
 
 def _candidates(sheet: Sheet, role: str) -> list[str]:
@@ -52,7 +55,8 @@ def _guess_time(sheet: Sheet) -> list[str]:
     found = _candidates(sheet, "time")
     universal = [name for name in found if "utc" in letters(name) or "gmt" in letters(name)]
     columns = [Column(sheet.column(name).iloc[:_SAMPLE]) for name in found]
-    clocks = [column.name for column in columns if is_clock(column)]
+    beside_date = len(found) > 1 or bool(obvious(sheet.header, "year"))
+    clocks = [c.name for c in columns if is_clock(c) or (beside_date and _is_hhmm(c))]
     if set(universal) - set(clocks):
         found, clocks = universal, [name for name in clocks if name in universal]
     dates = [name for name in found if name not in clocks]
@@ -64,14 +68,26 @@ def _guess_time(sheet: Sheet) -> list[str]:
         if free and {"minute": "hour", "second": "minute"}.get(role) in (None, *parts):
             parts[role] = free[0]
     within_day = clocks or [parts[role] for role in TIME_PARTS[3:] if role in parts]
-    if len(dates) == 1 and len(clocks) <= 1:
-        return dates + within_day * (not _has_clock(sheet.column(dates[0])))
     days = [parts[role] for role in TIME_PARTS[:3] if role in parts]
-    if not dates and "year" in parts and len(days) > 1 and len(clocks) <= 1:
+    in_parts = "year" in parts and len(days) > 1
+    if len(dates) == 1 and len(clocks) <= 1:
+        # Beside a year and a month, a "date" or "time" of 13 is only one more part.
+        if in_parts and all(len(cell) <= 2 for cell in columns[0].text):
+            raise _doubt(sheet, "the time", _TIME_FLAG, days + dates)
+        return dates + within_day * (not _has_clock(sheet.column(dates[0])))
+    if not dates and in_parts and len(clocks) <= 1:
         return days + within_day
     if not found and len(lone := [*parts.values(), *obvious(sheet.header, "step")]) == 1:
         return lone
-    raise _doubt(sheet, "the time", "--time, repeated if it has parts", found if dates else [])
+    raise _doubt(sheet, "the time", _TIME_FLAG, found if dates else [])
+
+
+def _is_hhmm(column: Column) -> bool:
+    """Whether the cells are times of day such as 630 or 1800."""
+    cells = [] if column.is_dated else [cell for cell in column.text if cell]
+    width = max(map(len, cells), default=0)
+    valid = (c.isdecimal() and time_of_day(c.zfill(width + width % 2)) >= 0 for c in cells)
+    return 3 <= width <= 6 and not re.search("dat|mm", letters(column.name)) and all(valid)
 
 
 def _has_clock(cells: pd.Series) -> bool:

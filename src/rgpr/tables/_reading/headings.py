@@ -24,6 +24,7 @@ _ROLES = {
     "zone": ["tzcd"],
     "lon": ["(?:dec|decimal|nav|x)?(?:lon|long|lng|longitude|longitud)(?:dd|deg|va|e)?|geolaenge"],
     "lat": ["(?:dec|decimal|nav|x)?(?:lat|latitude|latitud)(?:dd|deg|va|n)?|geobreite"],
+    "side": ["(?:long?|longitude|lat|latitude)(?:ew|ns|hem.*|dir.*|ref)|ew|ns|hemisphere"],
     "x": ["(?:utm)?(?:x|easting)(?:m|km|coord)?"],
     "y": ["(?:utm)?(?:y|northing)(?:m|km|coord)?"],
     "station": [
@@ -113,6 +114,6 @@ class Wanted:
     def keeps(self, header: Sequence[str]) -> list[int]:
         if self.everything:
             return list(range(len(header)))
-        roles = [*self.optional_roles, *(role for roles in self.guessed for role in roles)]
+        roles = ["side", *self.optional_roles, *(r for roles in self.guessed for r in roles)]
         names = [*spread(header, self.names), *self.optional, *obvious(header, *roles)]
         return sorted({i for name in names for i in matches(header, name)})

@@ -153,10 +153,13 @@ def sheets_of(
 ) -> dict[str, Sheet]:
     """By the name that messages give each."""
     if not isinstance(source, str | os.PathLike):
-        return {"": from_frame(source)}
+        return {"": from_frame(source).with_hemispheres()}
     with naming(source):
         sheets = open_sheets(Path(source), wanted, encoding, tab)
-    return {os.path.join(source, name) if name else str(source): s for name, s in sheets.items()}
+    return {
+        os.path.join(source, name) if name else str(source): sheet.with_hemispheres()
+        for name, sheet in sheets.items()
+    }
 
 
 def only_sheet(

@@ -47,7 +47,7 @@ def likely_codes(numbers: Float[np.ndarray, " rows"], measured: bool) -> list[fl
 def _looks_invented(number: float) -> bool:
     """Nines, one digit over and over, or the end of an integer type's range."""
     size = abs(number)
-    if size < 99 or size >= _HUGE_FILL:
+    if -77 < number < 99 or size >= _HUGE_FILL:
         return False
     # Seven digits are as many as survive float32.
     digits = f"{number:.0f}" if number % 1 == 0 else f"{number:.7g}".replace(".", "")
@@ -77,12 +77,15 @@ def _apart(
         | ((repeats >= 2) & ((above > 30 * span) | (below > 3 * span)))
     )
     by_size = (size > 1000 * largest) | ((below > 0) & (size > 30 * largest))
+    by_size |= (suspects <= 0) & (low > 10 * span)
     # A quantity that is never negative, such as rain, often has small negative codes.
     positive = real[real > 0]
     step = np.diff(real).min(initial=np.inf)
     usual = positive[len(positive) // 4] if len(positive) else np.inf
     margin = max(2 * (median - low), 2 * step, usual / 4)
-    by_sign = (suspects < 0) & (low >= 0) & (repeats >= 3) & (below > margin)
+    nines = np.isin(size, (9, 9.9, 9.99, 9.999)) & (len(real) >= _ENOUGH)
+    typed = (nines | ((repeats >= 3) & (size % 1 == 0))) & (below > 4 * step)
+    by_sign = (suspects < 0) & (low >= 0) & (typed | ((repeats >= 3) & (below > margin)))
     return by_digits | by_repeats | by_size | by_sign
 
 

@@ -28,8 +28,10 @@ _SEXAGESIMAL = re.compile(
     r"(?P<before>[NSEW])? ?(?P<sign>[-+])?(?P<degrees>\d{1,3}(?:[.,]\d+)?)"
     r"(?:(?: ?[°od˚̊:-]+ ?| ?deg ?| )(?P<minutes>\d\d?(?:[.,]\d+)?)"
     r"(?:(?: ?['′’m:-] ?| )(?P<seconds>\d\d?(?:[.,]\d+)?))?)?"
-    r" ?(?:deg|[°o˚̊'′’\"”]*) ?(?P<after>[NSEWnsew])?"
+    r" ?(?:deg(?:rees)?|s(?= ?[NSEW])|[°o˚̊'′’\"”]*) ?(?P<after>[NSEWnsew])?"
 ).fullmatch
+# As a receiver's "09415.0W". Without the letter it could be any number.
+_RUN_TOGETHER = re.compile(r"(\d{2,3})(\d\d)??(\d\d(?:\.\d+)?) ?([NSEW])").fullmatch
 
 
 def are_numbers(text: Sequence[str], mark: DecimalMark | None = None) -> Bool[np.ndarray, " cells"]:
@@ -78,6 +80,8 @@ def censored_value(cell: str, rule: Censored, mark: DecimalMark) -> float:
 
 def parse_degrees(cell: str) -> tuple[float, str]:
     """The angle in a cell such as "94.2W" or "35°30'N", or NaN; and its hemisphere's letter."""
+    if together := _RUN_TOGETHER(cell):
+        cell = " ".join(filter(None, together.groups()))
     found = _SEXAGESIMAL(cell)
     if found is None or (found["before"] and found["after"]):
         return math.nan, ""

@@ -11,7 +11,7 @@ DELIMITERS = ",;\t| "
 # Unlike a space, it does not part cells; and tidying a cell turns it back into one.
 GLUE = "\N{NO-BREAK SPACE}"
 NUMBER_START = re.compile(r"\s*[-+−(<]?[.,]?\d")
-_MARKER = re.compile(r"\ufeff?\s*(?:#+|%+|!+|//)(?=\s|\w|\"|$)")
+_MARKER = re.compile(r"\ufeff?\s*(?:#+|%+|!+|//)(?:[A-Za-z ]{1,30}:(?=\s)|(?=\s|\w|\"|$))")
 _LINES = 1000  # Comments apart.
 _LINES_TO_DATA = 12
 
@@ -35,7 +35,7 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def uncomment(line: str) -> str:
-    """With spaces in place of a leading "#" or the like, so that nothing moves."""
+    """With spaces in place of a leading "#", "# Columns:" or the like, so that nothing moves."""
     marker = _MARKER.match(line)
     return " " * marker.end() + line[marker.end() :] if marker else line
 

@@ -11,7 +11,7 @@ import pandas as pd
 from rgpr.tables._reading.cells.column import tidy
 from rgpr.tables._reading.files.header import NUMBER_START, is_data, uncomment
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted, matches
+from rgpr.tables._reading.headings import Wanted, matches, obvious
 from rgpr.tables._reading.strings import TEXT
 
 Row = tuple[int, list[str]]  # with the line on which it starts
@@ -19,6 +19,7 @@ Row = tuple[int, list[str]]  # with the line on which it starts
 _HAS_NUMBER = re.compile(rf"(?:^|\0){NUMBER_START.pattern}").search
 # A rule under the header, or the widths and types of an RDB file.
 _DECORATION = re.compile(r":?[-=_+]{3,}:?|\d+[sdn]|")
+_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d").match
 _CHUNK_CELLS = 200_000
 
 
@@ -59,7 +60,7 @@ def _picked(
             yield line, pick(row)
             continue
         cells = [cell.strip().lstrip("\ufeff") for cell in row]
-        if not any(cells):
+        if not any(cells) or ["", *cells] == header:
             continue
         numeric = is_data(cells)
         again = [uncomment(cells[0]).strip(), *cells[1:]]
@@ -89,11 +90,13 @@ def _repick(
     return lambda row: positions([*row, ""])
 
 
-def has_row_names(rows: Sequence[Sequence[str]], width: int, quoted: bool) -> bool:
+def has_row_names(rows: Sequence[Sequence[str]], header: list[str], quoted: bool) -> bool:
     """Whether these first rows start with a cell that has no heading, as R writes them."""
-    if not rows or any(len(row) != width + 1 for row in rows) or not any(r[-1] for r in rows):
+    if any(len(row) != len(header) + 1 for row in rows) or not any(row[-1] for row in rows):
         return False
     names = [row[0] for row in rows]
-    if quoted:
+    times = [header.index(name) for name in obvious(header, "time")]
+    dates_moved = any(_DATE(rows[0][i + 1]) and not _DATE(rows[0][i]) for i in times)
+    if quoted or dates_moved:
         return len(set(names)) == len(names) and not re.match(r"\d+[-/.:]\d|\d{8}", names[0])
     return names in ([str(i) for i in range(start, start + len(rows))] for start in (0, 1))

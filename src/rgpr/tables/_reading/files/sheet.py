@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from rgpr.tables._reading.headings import listing, matches, split_units
+from rgpr.tables._reading.headings import listing, matches, obvious, split_units
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,6 +47,19 @@ class Sheet:
     def units_of(self, name: str) -> str | None:
         heading = self.heading(name)
         return self.units.get(heading) or split_units(heading)[1]
+
+    def with_hemispheres(self) -> "Sheet":
+        """With the letters of a column such as "EW" put after the degrees that they belong to."""
+        cells, held = self.cells, [n for n in self.cells.columns if self.header.count(n) == 1]
+        for side in obvious(held, "side"):
+            marks = cells[side].astype("string").fillna("").str.strip().str.upper()
+            for role, sides in (("lon", {"E", "W"}), ("lat", {"N", "S"})):
+                if set(marks.unique()) - {""} <= sides and marks.isin(["W", "S"]).any():
+                    for name in obvious(held, role):
+                        degrees = cells[name].astype("string").fillna("").str.strip()
+                        bare = degrees.str.fullmatch(r"[\d.,]+")
+                        cells = cells.assign(**{name: degrees.mask(bare, degrees + marks)})
+        return dataclasses.replace(self, cells=cells)
 
 
 def from_frame(frame: pd.DataFrame) -> Sheet:

@@ -49,7 +49,7 @@ def with_tabs(
         return header, as_series(joined, lines.index), untorn
     opening = [line.split("\t") for line in as_list(parted.iloc[:50]) if line]
     rows = [[cell.strip('"') for cell in row] for row in opening]
-    if opening and has_row_names(rows, width, opening[0][0].startswith('"')):
+    if opening and has_row_names(rows, header, opening[0][0].startswith('"')):
         return header, parted.str.replace("^[^\t]*\t(.*)", r"\1", regex=True), untorn
     return header, *_by_kind(parted, uneven, counts == width, width)
 

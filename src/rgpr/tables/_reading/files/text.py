@@ -52,7 +52,7 @@ def read_text(content: bytes, wanted: Wanted, encoding: str | None) -> Sheet:
 
     opening = list(filter(str.strip, as_list(lines.iloc[:50])))
     quoted = all(line.startswith('"') for line in opening)
-    if has_row_names([split(line, delimiter) for line in opening], len(cells), quoted):
+    if has_row_names([split(line, delimiter) for line in opening], cells, quoted):
         cells = ["", *cells]
     return read_delimited(cells, lines, wanted, delimiter, delimiter)
 

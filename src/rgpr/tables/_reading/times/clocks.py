@@ -14,18 +14,18 @@ _ZONE = (
 # After an offset, a zone's name in brackets adds nothing.
 _REST = rf"(?: ?\(?(?P<zone>{_ZONE})\)?)?(?: ?[\[(][\w/ ]+[\])]| [A-Z]{{3,5}}$)?"
 _WITH_COLON = re.compile(
-    r"(?:(?<![\d+])|(?<=^\d{8}))"
+    r"(?:(?<![\d+])|(?<=^\d{8}))(?!\d\d:\d\d[ T]\d\d:)"
     rf"(?P<clock>\d\d?[:h]\d\d?(?::\d\d?(?:[.,]\d+)?)?{_HALF}?)(?![\d:])"
     rf"(?: ?(?:Uhr|hrs?|h)\b)?{_REST}"
 )
 # Without a colon, only a whole date before it shows that digits are a time of day.
 _WITHOUT_COLON = re.compile(
-    r"(?P<date>\d{8}|\d{4}-\d{3}|.*?\w+[-/. ]\w+,?[-/. ]\d+)(?:,? |[T_:-]|(?<=^\d{8}))"
-    rf"(?P<clock>(?:\d\d?(?:\.\d\d){{1,2}}|\d{{6}}(?:\.\d+)?|\d{{4}}|\d\d?){_HALF}?)h?{_REST}"
+    r"(?P<date>\d{8}|\d{4}-\d{3}|.*?\w+[-/._ ]\w+,?[-/._ ]\d+)(?:,? |[T_:/-]|(?<=^\d{8}))"
+    rf"(?P<clock>(?:\d\d?(?:[-._ ]\d\d){{1,2}}|\d{{6}}(?:\.\d+)?|\d{{4}}|\d\d?){_HALF}?)h?{_REST}"
 )
 _ZONED_DATE = re.compile(r"(\d{4}-\d\d-\d\d) ?(Z|UTC|GMT|[-+]\d\d:\d\d)")
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:h.]?(\d\d|(?<=:)\d)(?:[:.]?(\d\d|(?<=:)\d)(?:[.,](\d+))?)?)?"
+    r"(\d\d?)(?:[-:h._ ]?(\d\d|(?<=:)\d)(?:[-:._ ]?(\d\d|(?<=:)\d)(?:[.,](\d+))?)?)?"
     r" ?(?:([ap])\.? ?m\.?)?",
     re.IGNORECASE,
 )

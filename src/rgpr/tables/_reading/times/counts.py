@@ -36,8 +36,9 @@ def from_counts(
     date, clock, zone = split_stamp(found[2])
     offset = stated_offset(zone) if zone else 0
     # MATLAB counts from day 0 of the year 0, and astronomers from long before.
-    if fields := re.fullmatch(r"(-?\d{1,4})(?:-(0?[1-9]|1[0-2])(?:-([0-2]?\d|3[01]))?)?\s*", date):
+    if fields := re.fullmatch(r"(-?\d{1,4})(?:-(0?\d|1[0-2])(?:-([0-2]?\d|3[01]))?)?\s*", date):
         year, month, day = (int(field or 1) for field in fields.groups())
+        month = max(month, 1)
     else:
         start = parse_days([date], None, lambda _: f"--time-units {units!r}")[0]
         if np.isnan(start):

@@ -55,6 +55,7 @@ _FORMATS = {
     "9 m 9": "%d m%m %y",
     "m 9": "m%m %y",
     "9999 w 9 9": "%G w %V %u",
+    "9999 w 999": "%G w %V%u",
     "99999999": "%Y%m%d",
 }
 _BY_ORDER: dict[DateOrder, dict[str, str]] = {
@@ -102,7 +103,7 @@ def _words(cell: str) -> list[str]:
     if re.search(r"[^-\w\s/.,:'’()]", cell):
         return []
     words = [w for w in re.findall(r"[0-9]+|[^\W0-9_]+", cell) if not _FILLER.fullmatch(w)]
-    if len(words) == 3 and words[1] == "w":
+    if len(words) == 3 and words[1] == "w" and len(words[2]) < 3:
         words.append("1")
     return [f"m{MONTHS[word]}" if word in MONTHS else word for word in words]
 

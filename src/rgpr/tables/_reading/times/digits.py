@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.headings import letters
 from rgpr.tables._reading.options import DateOrder
@@ -12,7 +14,7 @@ _FIELDS = {
     "mm": r"(?P<month>0[1-9]|1[0-2])",
     "ddd": r"(?P<ordinal>(?!000)(?:[0-2]\d\d|3[0-5]\d|36[0-6]))",
     "dd": r"(?P<day>0[1-9]|[12]\d|3[01])",
-    "hh": r"(?P<clock>[01]\d|2[0-4])",
+    "hh": r"(?P<clock>(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})",
     "+": r"(?P<clock>(?:\d\d){0,3})",
 }
 _ORDERS: dict[str, DateOrder | None] = {
@@ -25,6 +27,7 @@ _ORDERS: dict[str, DateOrder | None] = {
     "yymmddhh": "ymd",
     "yyyymm": None,
     "yyyyddd": None,
+    "yyyydddhh": None,
 }
 _LAYOUTS = {
     name: re.compile(re.sub(r"yyyy|yy|mm|ddd|dd|hh|\+", lambda m: _FIELDS[m[0]], name))
@@ -86,7 +89,7 @@ def _layout(column: Column, sample: list[str], order: DateOrder | None) -> str |
     if fits:
         return fits[0]
     days = [cell.partition(".")[0] for cell in sample]
-    if all(len(d) == 8 and _match("yyyymmdd+", d) for d in days) and len({d[:6] for d in days}) > 1:
+    if all(len(d) == 8 and _match("yyyymmdd+", d) for d in days) and len(set(days)) > 1:
         raise ValueError(
             f"{column.first(~column.blank)}, which looks like a date and a fraction: give "
             "--time-units 'day as %Y%m%d.%f', a --date-format, or --date-format none"
@@ -97,10 +100,15 @@ def _layout(column: Column, sample: list[str], order: DateOrder | None) -> str |
 def _leaps(layout: str, dates: list[re.Match[str]]) -> bool:
     """Whether the numbers behave as such dates do, and unlike a count."""
     years = {date["year"] for date in dates}
+    if layout.endswith("hh"):
+        # Hours leap at each day's end, while seconds since 1970 that look alike step evenly.
+        steps = set(np.diff(sorted(int(date.string) for date in dates)))
+        days = {date.string[: date.start("clock")] for date in dates}
+        return len(dates) > 5 and len(steps) > 1 and len(days) > max(1, len(years))
     if _ORDERS[layout] is None:
         return len(years) > 1
     days = {date.group("month", "day") for date in dates}
-    if "yyyy" not in layout and len(years) > len(days):
+    if "yyyy" not in layout and (len(years) > len(days) or years == {"00"}):
         return False
     if layout.startswith("yy"):
         return len({date.group("year", "month") for date in dates}) > 1 and len(dates) > 2

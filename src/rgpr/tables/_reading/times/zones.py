@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-_OFFSET = re.compile(r"(?:UTC?|GMT)? ?([-+]) ?(\d\d?)(?::?(\d\d))?(?::00)?", re.IGNORECASE)
+_OFFSET = re.compile(
+    r"(?:UTC?|GMT)? ?([-+]) ?(\d\d?(?:\.5|\.75)?)(?::?(\d\d))?(?::00)?h?", re.IGNORECASE
+)
 # Hours east of UTC. CST, IST, BST and others that have several meanings need --timezone.
 _ABBREVIATIONS = {
     name: hours
@@ -38,7 +40,7 @@ _ABBREVIATIONS = {
 
 
 def find_zone(name: str) -> datetime.tzinfo:
-    name = name.strip()
+    name = name.strip("() ").replace("−", "-")
     if (offset := _offset(name)) is not None:
         return datetime.timezone(datetime.timedelta(seconds=offset))
     try:
@@ -60,7 +62,7 @@ def find_zone(name: str) -> datetime.tzinfo:
 def _offset(text: str) -> float | None:
     if not (found := _OFFSET.fullmatch(text)):
         return None
-    hours, minutes = int(found[2]), int(found[3] or 0)
+    hours, minutes = float(found[2]), int(found[3] or 0)
     if hours > 23 or minutes > 59:
         return None
     return (hours * 3600 + minutes * 60) * (-1 if found[1] == "-" else 1)
