@@ -4,6 +4,7 @@ Usage: python benchmarks/planet.py DATA_FOLDER [--tables argo scene ...] [--keep
 """
 
 import argparse
+import os
 import sys
 import tempfile
 import time
@@ -24,7 +25,7 @@ OCEANS = {
     "Argo": ("argo_temp_2016.csv.gz", "day", "temp100", 1.0),
     "Jason-3": ("jason3_wind_2016.csv.gz", "time_s", "windspeed", 86400.0),
 }
-SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "Peak GB")
+SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "CPU seconds", "Peak GB")
 BATCH = 128
 
 
@@ -37,9 +38,10 @@ def command(folder, name, readings, when, value, *flags, sites=None):
         flags, out = (*flags, "--at", folder / f"{name}-sites.csv"), out.with_suffix(".csv")
     columns = f"--time={when}", "--lon=lon", "--lat=lat", f"--value={value}"
     out.unlink(missing_ok=True)
-    start = time.perf_counter()
+    start, before = time.perf_counter(), os.times()
     peak = harness.in_fresh_process(__file__, "run", source, *columns, *flags, "--out", out)
-    costs = f"{time.perf_counter() - start:.0f}", f"{peak:.2f}"
+    cpu = sum(os.times()[2:4]) - sum(before[2:4])
+    costs = f"{time.perf_counter() - start:.0f}", f"{cpu:.0f}", f"{peak:.2f}"
     return (xr.load_dataset(out) if sites is None else pd.read_csv(out)), costs
 
 

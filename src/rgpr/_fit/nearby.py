@@ -17,6 +17,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
+from rgpr._atlas.driving import outermost
 from rgpr._atlas.kriging import SCALE_PRIOR, Neighbourhood, conditional, system_of
 from rgpr._atlas.metric import Metric, metric_of, places
 from rgpr._atlas.tree import least, shrink_of
@@ -106,12 +107,14 @@ def choose_terms(model: Model, sample: Sample, count: int) -> Terms:
     return chunks
 
 
+@outermost
 @compiled()
 def _keys(model: Model, x: Array, time: Array) -> tuple[Metric, Float[Array, "keys rows"]]:
     metric, place = metric_of(model, x.shape[1], x.dtype), places(model, x)
     return metric, metric.keys(place, time, jnp.append(place[0], time[0])).T
 
 
+@outermost
 @compiled()
 def _nearest(metric: Metric, keys: Array, orders: Array, size: int, *terms: Array) -> Array:
     """For each term, its likest rows among those before its limit in its order, or −1."""
@@ -158,6 +161,7 @@ def _term_loss(model: Model, rows: Rows, regional: Array) -> Float[Array, ""]:
     return jnp.where(counts, jnp.log(variance) / 2 - score, 0)
 
 
+@outermost
 @compiled()
 def _losses(family: Family, offset: Array, chunk: Rows, regional: Array) -> tuple[Array, Array]:
     """Each term's loss and its gradient."""

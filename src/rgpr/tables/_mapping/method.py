@@ -1,8 +1,8 @@
 """Choosing how to map a table, from where and when its readings were made."""
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
-from scipy.stats import rankdata
 
 from rgpr.tables._mapping.options import Settings, describes_one_window
 from rgpr.tables._mapping.rounds import round_starts
@@ -71,7 +71,7 @@ def _gain_from_older(
     """The share by which looking back beyond one window lowers the error of a rough estimate."""
     known = ~np.isnan(values)
     # Ranks keep wild readings from deciding.
-    place, ranks = place[known], rankdata(values[known])
+    place, ranks = place[known], pd.Series(values[known]).rank().to_numpy()
     first = max(_WINDOW, len(ranks) // 2)
     if len(ranks) - first < _LEAST_TRIALS or not np.ptp(ranks):
         return 0.0

@@ -3,8 +3,6 @@
 import dataclasses
 import functools
 import math
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import ClassVar, Self
 
 import jax
@@ -15,7 +13,8 @@ from jaxtyping import Array, Float
 import rgpr
 from rgpr import policies
 from rgpr._atlas import posterior
-from rgpr._atlas.state import enlarged
+from rgpr._atlas.driving import on_all_cores, outermost
+from rgpr._atlas.state import Atlas, enlarged
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.mappers.nearby.choosing import Scale, choose_model
@@ -78,16 +77,11 @@ class NearbyMapper(Mapper):
         count = len(points)
         padded = points[np.minimum(np.arange(count + -count % _POINTS_AT_ONCE), count - 1)]
 
-        def at(part: np.ndarray) -> np.ndarray:
-            with jax.enable_x64(True):  # A new thread does not inherit this.
-                when = np.asarray(time, float)
-                found = [posterior.estimate(state.window, part, when)[:3] for state in self.states]
-                return np.array(jax.device_get(found))
+        def at(part: np.ndarray) -> list[tuple]:
+            return [_estimate(state.window, part, np.asarray(time, float)) for state in self.states]
 
-        # One call keeps only one core busy. The first compiles for the rest.
-        first, *rest = padded.reshape(-1, _POINTS_AT_ONCE, points.shape[1])
-        with ThreadPoolExecutor(os.cpu_count()) as pool:
-            found = np.concatenate([at(first), *pool.map(at, rest)], axis=2)
+        parts = list(padded.reshape(-1, _POINTS_AT_ONCE, points.shape[1]))
+        found = np.concatenate(on_all_cores(at, parts), axis=2)
         return Estimate(*found.transpose(1, 2, 0)[:, :count])
 
     def covariance(self, points: np.ndarray, time: float) -> Float[np.ndarray, "n n channels"]:
@@ -186,12 +180,17 @@ def _take(brief: Brief, state: rgpr.State, rows: Observed) -> tuple[rgpr.State, 
     return state, Findings(*scored, int(state.window.size), outliers, tuple(alarms))
 
 
-@jax.jit
+@outermost
+def _estimate(atlas: Atlas, points: Array, time: Array) -> tuple:
+    return posterior.estimate(atlas, points, time)[:3]
+
+
+@outermost
 def _copy_and_mean(state: rgpr.State) -> tuple[rgpr.State, Float[Array, ""]]:
     return jax.tree.map(jnp.copy, state), state.window.mean_reading
 
 
-@functools.partial(jax.jit, donate_argnames="state")
+@functools.partial(outermost, donate_argnames="state")
 def _step(state: rgpr.State, batch: rgpr.Batch) -> tuple[rgpr.State, tuple]:
     state, report = rgpr.step(state, batch)
     return state, (report.status, report.forecast, report.alarm, report.monitor)

@@ -1,0 +1,91 @@
+"""Where everything fits one neighbourhood, an atlas is the dense Gaussian process."""
+
+import dataclasses
+
+import globe
+import jax
+import numpy as np
+import pytest
+from dense import GRID, Dense, assert_field, part, random_batch, rows_of
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import rgpr
+from rgpr import policies, transforms
+
+POLICY = policies.Nearby(24, 32)
+ROOMY = policies.Nearby(64, 32)
+
+
+def stream_of(seed, steps=4):
+    random = np.random.default_rng(seed)
+    time, noise = np.sort(random.random(steps * 8)), random.uniform(0.01, 0.1, (steps, 8))
+    return random_batch(
+        random, steps, 8, missing=0.2, time=time.reshape(steps, 8), noise_variance=noise
+    )
+
+
+@pytest.mark.quick
+@settings(max_examples=10)
+@given(seed=st.integers(0, 999), length=st.floats(0.05, 2), timescale=st.floats(0.1, 10))
+def test_maps_forecasts_and_scores_are_the_dense_ones(seed, length, timescale):
+    dense, stream, held = Dense(1.0, length, 0.1, 0.5, timescale), stream_of(seed), []
+    run = rgpr.simulate(dense.model, stream, targets=GRID, policy=ROOMY, lead=0.25)
+    for step in range(4):
+        new = rows_of(part(stream, step))
+        mean, covariance = dense.at_rows(held, new)
+        counted = np.isfinite(run.forecast.mean[step])
+        expected = mean, np.diag(covariance) + dense.noises(new)
+        assert_field(part(part(run.forecast, step), counted), expected)
+        assert run.log_score[step] == pytest.approx(dense.log_score(held, new), abs=1e-8)
+        held += new
+        field = rgpr.Field(run.mean[step], run.variance[step])
+        assert_field(field, dense.predict(held, GRID, held[-1]["time"] + 0.25))
+        assert run.size[step] == len(held)
+
+
+def test_a_full_ring_drops_its_oldest_and_a_new_model_takes_over():
+    dense, stream = Dense(1.0, 0.3, 0.1, 0.5, 2.0, "linear"), stream_of(0, 7)
+    atlas, rows = rgpr.init(dense.model, None, GRID, policy=POLICY), []
+    for step in range(7):
+        atlas, rows = rgpr.append(atlas, part(stream, step)), rows + rows_of(part(stream, step))
+    rows = rows[-24:]
+    np.testing.assert_array_equal(atlas.readings.y, [row["y"] for row in rows])
+    assert_field(rgpr.predict(atlas, time=1.5), dense.predict(rows, GRID, 1.5))
+    other = dataclasses.replace(dense, lengthscale=0.6)
+    field = rgpr.predict(rgpr.refit(atlas, other.model), time=1.5)
+    assert_field(field, other.predict(rows, GRID, 1.5))
+
+
+def test_components_a_covariate_and_a_transform_on_the_sphere():
+    random, log = np.random.default_rng(0), transforms.Log()
+    x, points = (np.c_[globe.scattered(random, n), random.normal(size=n)] for n in (24, 10))
+    y, time = np.exp(x[:, 2] + random.normal(size=24)), np.arange(24.0)
+    model = rgpr.Model(globe.model_of().kernel, globe.NOISE, trend="constant", covariates=1)
+    atlas = rgpr.init(model, None, points, policy=POLICY)
+    atlas = rgpr.append(atlas, rgpr.Batch(x, log.forward(y), time=time))
+    mean, covariance = globe.kriged(x, time, np.log(y), points, 23.0)
+    variance = np.diag(covariance)
+    lognormal = np.exp(mean + variance / 2), np.expm1(variance) * np.exp(2 * mean + variance)
+    assert_field(log.back(rgpr.predict(atlas)), lognormal, 1e-7)
+    np.testing.assert_allclose(rgpr.covariance(atlas), covariance, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_gradients_under_vmap_are_the_dense_ones():
+    stream = stream_of(1, 2)
+    first, second = (rows_of(part(stream, step)) for step in range(2))
+
+    def ours(length):
+        model = Dense(1.0, length, 0.1, 0.5, 2.0).model
+        run = rgpr.simulate(model, stream, targets=GRID, policy=ROOMY)
+        return run.log_score[1] + run.mean[1].sum() + run.variance[1].sum()
+
+    def theirs(length):
+        dense = Dense(1.0, length, 0.1, 0.5, 2.0)
+        field = dense.predict(first + second, GRID, second[-1]["time"])
+        return dense.log_score(first, second) + np.sum(field)
+
+    lengths = np.array([0.2, 0.4])
+    wanted = [(theirs(length + 1e-6) - theirs(length - 1e-6)) / 2e-6 for length in lengths]
+    np.testing.assert_allclose(jax.jit(jax.vmap(jax.grad(ours)))(lengths), wanted, rtol=1e-5)
