@@ -4,6 +4,7 @@ Usage: python benchmarks/planet.py DATA_FOLDER [--tables argo scene ...] [--keep
 """
 
 import argparse
+import functools
 import os
 import sys
 import tempfile
@@ -12,9 +13,11 @@ from pathlib import Path
 
 import harness
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.spatial import KDTree
 
 import rgpr
 from rgpr import kernels, policies
@@ -26,7 +29,7 @@ OCEANS = {
     "Jason-3": ("jason3_wind_2016.csv.gz", "time_s", "windspeed", 86400.0),
 }
 SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "CPU seconds", "Peak GB")
-BATCH = 128
+BATCH, NOISE = 128, 0.2**2
 
 
 def command(folder, name, readings, when, value, *flags, sites=None):
@@ -79,7 +82,10 @@ def forecasts(arguments):
         table[when] = (table[when] - table[when].min()) / day
         cells = table[["lon", "lat", value, when]].to_numpy()[: len(table) // BATCH * BATCH]
         cells = cells.reshape(-1, BATCH, 4)
-        stream, third = rgpr.Batch(cells[..., :2], cells[..., 2], time=cells[..., 3]), len(cells) // 3
+        stream, third = (
+            rgpr.Batch(cells[..., :2], cells[..., 2], time=cells[..., 3]),
+            len(cells) // 3,
+        )
         variance, span = cells[:third, :, 2].var(), cells[third, 0, 3]
         short = kernels.Component(kernels.Matern12(0.3 * variance, np.full(3, 500.0)), span / 3)
         long = kernels.Component(kernels.Matern32(0.7 * variance, np.full(3, 3000.0)), 2 * span)
@@ -118,10 +124,14 @@ def scattered(random, count):
     return pd.DataFrame({"lon": random.uniform(-180, 180, count), "lat": lat}).round(3)
 
 
+def unit_vectors(table):
+    lon, lat = np.radians(table[["lon", "lat"]].to_numpy().T)
+    return np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+
+
 def with_weather(table, random):
     """Drifting waves of many lengths, seen with a noise of 0.2."""
-    lon, lat, day = np.radians(table.lon.array), np.radians(table.lat.array), table.day.array
-    unit = np.array([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
+    unit, day = unit_vectors(table), table.day.to_numpy()
     level = random.normal(0, 0.2, len(table))
     for number in np.geomspace(1, 30, 60):
         phase = number * random.normal(size=3) @ unit + random.normal(0, 0.02 * number) * day
@@ -152,6 +162,67 @@ def network(arguments):
     harness.print_table(("Work", *SCORES, *COSTS), [row])
 
 
+def local_refit(held, points, neighbours):
+    """Moving-window kriging as SciPy does it best: a new k-d tree, then one batch of solves.
+
+    Rows are three coordinates in lengthscales, the time in timescales, and the reading.
+    """
+    tree = KDTree(held[:, :4], leafsize=32, balanced_tree=False, compact_nodes=False)
+    near = held[tree.query(points[:, :4], neighbours, workers=-1)[1]]
+    return jax.device_get(kriged(near, points))
+
+
+@jax.jit
+@jax.vmap
+def kriged(near, point):
+    rows = jnp.vstack([near, point])
+    squared = 3 * sum((rows[:, None, i] - rows[:, i]) ** 2 for i in range(3))
+    lag = jnp.abs(rows[:, None, 3] - rows[:, 3])
+    joint = (1 + jnp.sqrt(squared)) * jnp.exp(-jnp.sqrt(squared) - lag)
+    lower = jnp.linalg.cholesky(joint[:-1, :-1] + NOISE * jnp.eye(len(near)))
+    white = jax.scipy.linalg.solve_triangular(lower, jnp.c_[joint[-1, :-1], near[:, 4]], lower=True)
+    return white[:, 0] @ white[:, 1], 1 - white[:, 0] @ white[:, 0]
+
+
+def steps(arguments):
+    """Forecast a batch, take it in and map 256 places, against local kriging done afresh."""
+    rows, count, length, memory = [], 48, 1500.0, 30.0
+    model = rgpr.Model(kernels.LonLat(kernels.Matern32(1.0, length)), NOISE, timescale=memory)
+    for held in arguments.readings:
+        random, total = np.random.default_rng(0), held + count * BATCH
+        table = with_weather(scattered(random, total).assign(day=np.arange(total) / 10_000), random)
+        x, y, day = table[["lon", "lat"]].to_numpy(), table.level.to_numpy(), table.day.to_numpy()
+        x_, y_, day_ = (a[held:].reshape(count, BATCH, *a.shape[1:]) for a in (x, y, day))
+        stream, seconds = rgpr.Batch(x_, y_, time=day_), []
+        for options in ({}, {"regional": False, "false_alarm_rate": None}):
+            policy = policies.Nearby(held, **options)
+            atlas = rgpr.init(model, None, x[:256], policy=policy)
+            atlas = rgpr.append(atlas, rgpr.Batch(x[:held], y[:held], time=day[:held]))
+            run = functools.partial(rgpr.simulate, rgpr.start(atlas, policy), stream)
+            ours = np.asarray(run().forecast.mean)
+            seconds.append(min(harness.seconds(run) for _ in range(2)) / count)
+
+        cells = np.c_[unit_vectors(table).T * 6371 / length, day / memory, y]
+        theirs, times = [], []
+        for start in range(held, total, 4 * BATCH):
+            # One tree serves this batch's forecast and the map that follows the batch before.
+            points = np.r_[cells[start : start + BATCH], cells[:256]]
+            points[BATCH:, 3], begun = cells[start - 1, 3], time.perf_counter()
+            theirs.append(local_refit(cells[start - held : start], points, policy.neighbours)[0])
+            times.append(time.perf_counter() - begun)
+        errors = (mean - y_[::4] for mean in (ours[::4], np.array(theirs)[:, :BATCH]))
+        rows.append(
+            (
+                f"{held:,}",
+                *(f"{1e3 * each:.0f}" for each in (*seconds, min(times))),
+                f"{min(times) / seconds[1]:.1f}×",
+                *(f"{np.sqrt(np.mean(error**2)):.3f}" for error in errors),
+            )
+        )
+    header = "Held", "Atlas, ms", "Plain atlas, ms", "Local refit, ms", "Refit over plain"
+    harness.print_table((*header, "Plain RMSE", "Refit RMSE"), rows)
+
+
 if __name__ == "__main__" and sys.argv[1:2] == ["run"]:
     from rgpr.__main__ import main
 
@@ -165,5 +236,5 @@ elif __name__ == "__main__":
         parser.add_argument("data", type=Path)
         parser.add_argument("--keep", type=Path, default=Path(scratch), help="a folder for results")
         parser.add_argument("--readings", type=int, nargs="+", default=[100_000, 1_000_000])
-        parts = argo, forecasts, oceans, scene, network, scaling
+        parts = argo, forecasts, oceans, scene, network, steps, scaling
         harness.main(parser, {part.__name__: part for part in parts}, {})

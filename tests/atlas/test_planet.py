@@ -91,7 +91,9 @@ def test_a_bad_batch_changes_nothing(stream, run, column, value, status):
     assert report.status == status
     np.testing.assert_allclose(report.mean, run.mean[-1], atol=1e-9)
     window = dataclasses.replace(state.window, status=run.state.window.status)
-    jax.tree.map(np.testing.assert_array_equal, dataclasses.replace(state, window=window), run.state)
+    jax.tree.map(
+        np.testing.assert_array_equal, dataclasses.replace(state, window=window), run.state
+    )
 
 
 def test_a_rough_region_gets_wider_intervals_than_a_calm_one(stream):

@@ -2,6 +2,7 @@
 
 import functools
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ T = TypeVar("T")
 # An atlas's programs are hundreds of small loops. With these options a CPU compiles them in half
 # the time, and runs them no slower.
 _BRISK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+_MOST_THREADS = 16  # OpenBLAS has room for only so many callers at once.
 
 
 @functools.cache
@@ -30,11 +32,18 @@ def _known_options() -> dict[str, Any]:
 def outermost(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`jax.jit`, for a function that is never called under a trace."""
 
+    lock = threading.Lock()
+
     @functools.cache
     def jitted() -> Callable[..., T]:
         return jax.jit(function, compiler_options=_known_options(), **options)
 
-    return lambda *args: jitted()(*args)
+    def call(*args: Any) -> T:
+        with lock:  # Threads that share one jitted function also share its compilation.
+            shared = jitted()
+        return shared(*args)
+
+    return call
 
 
 def on_all_cores(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
@@ -44,6 +53,5 @@ def on_all_cores(function: Callable[[Any], T], parts: Sequence[Any]) -> list[T]:
         with jax.enable_x64(True):  # A new thread does not inherit this.
             return jax.device_get(function(part))
 
-    first = call(parts[0])  # It compiles for the rest.
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return [first, *pool.map(call, parts[1:])]
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(call, parts))

@@ -17,7 +17,7 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from rgpr._atlas.driving import outermost
+from rgpr._atlas.driving import on_all_cores, outermost
 from rgpr._atlas.kriging import SCALE_PRIOR, Neighbourhood, conditional, system_of
 from rgpr._atlas.metric import Metric, metric_of, places
 from rgpr._atlas.tree import least, shrink_of
@@ -94,17 +94,16 @@ def choose_terms(model: Model, sample: Sample, count: int) -> Terms:
     metric, keys = _keys(
         model, np.pad(sample.x, (padding, (0, 0)), "edge"), np.pad(sample.time, padding)
     )
-    chunks = []
-    for part in np.split(term, len(term) // _CHUNK):
-        near = np.asarray(
-            _nearest(metric, keys, orders, size, own[part], thinned[part], limit[part])
-        )
+
+    def chunk(part: np.ndarray) -> Rows:
+        near = _nearest(metric, keys, orders, size, own[part], thinned[part], limit[part])
         index = np.column_stack([near, own[part]])
         rows, zeros = sample[index], np.zeros(index.shape)
         present = ((index >= 0) & (part < 2 * size)[:, None])[..., None]
         columns = rows.x, rows.y, present, rows.own_noise, rows.time, zeros, zeros.astype(np.int32)
-        chunks.append(jax.device_put(Rows(*columns)))
-    return chunks
+        return Rows(*columns)  # pyright: ignore[reportArgumentType]
+
+    return jax.device_put(on_all_cores(chunk, np.split(term, len(term) // _CHUNK)))
 
 
 @outermost
@@ -188,7 +187,7 @@ def maximise(
     precision = np.broadcast_to(prior_sd, start.shape) ** -2.0
 
     def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        found = jax.device_get([_losses(family, offset, chunk, regional) for chunk in terms])
+        found = on_all_cores(lambda chunk: _losses(family, offset, chunk, regional), terms)
         losses, slopes = (np.concatenate(part) for part in zip(*found, strict=True))
         loss = np.sum(losses) + np.sum(precision * offset**2) / 2
         if not np.isfinite(loss + np.sum(slopes)):

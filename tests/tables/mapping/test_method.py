@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rgpr.tables._mapping.method import choose_method
+from rgpr.tables._mapping.method import MAX_STATIONS, choose_method
 from rgpr.tables._reading.readings import Readings
 
 
@@ -60,3 +60,12 @@ def test_floats_and_a_satellite_need_an_atlas(data_dir, file, time, value):
         *(table[names].to_numpy(float) for names in (time, ["lon", "lat"], [value]))
     )
     assert choose_method(readings.in_order(), {})[0] == "nearby"
+
+
+@pytest.mark.parametrize("lag", [0, 0.9], ids=["together", "staggered"])
+def test_a_network_of_too_many_stations_gets_an_atlas(lag):
+    place = np.tile(np.random.default_rng(0).random((MAX_STATIONS + 1, 2)), (4, 1))
+    time = np.arange(len(place)) // (MAX_STATIONS + 1) + lag * place[:, 0]
+    method, why = choose_method(Readings(time, place, place[:, :1]).in_order(), {})
+    assert method == "nearby"
+    assert f"{MAX_STATIONS:,} stations" in why

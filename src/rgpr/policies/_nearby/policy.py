@@ -26,7 +26,7 @@ from rgpr.policies._nearby import watch
 from rgpr.policies._nearby.verdict import inspect
 
 MAX_CAPACITY, MAX_NEIGHBOURS = 2**24, 1024
-_MOST_IN_A_STEP = 2**14  # The rows of a batch are all compared with each other.
+MAX_BATCH = 2**14  # The rows of a batch are all compared with each other.
 
 
 class Nearby(Keeper):
@@ -97,9 +97,9 @@ class Nearby(Keeper):
     def _step(
         self, store: Atlas, memory: Any, batch: Batch, lead: Float[Array, ""]
     ) -> tuple[Atlas, Any, Report]:
-        if not 0 < len(batch.x) <= _MOST_IN_A_STEP:
+        if not 0 < len(batch.x) <= MAX_BATCH:
             raise ValueError(
-                f"Nearby steps through batches of 1 to {_MOST_IN_A_STEP:,} rows, got "
+                f"Nearby steps through batches of 1 to {MAX_BATCH:,} rows, got "
                 f"{len(batch.x):,}: split the batch, or add it with rgpr.append"
             )
         rate = self.false_alarm_rate

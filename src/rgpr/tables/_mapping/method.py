@@ -37,7 +37,9 @@ def choose_method(readings: Readings, settings: Settings) -> tuple[str, str]:
         if crowd > _CROWDED_WINDOW and "window" not in settings:
             return crowded
         return "window", "as its size or parameters were given"
-    if places <= MAX_STATIONS and is_network(readings):
+    if is_network(readings):
+        if places > MAX_STATIONS:
+            return "nearby", f"as {places:,} places is over the limit of {MAX_STATIONS:,} stations"
         return "stations", f"as the readings come again and again from {places:,} places"
     return crowded if crowd > _WINDOW else _for_scattered(readings, settings)
 

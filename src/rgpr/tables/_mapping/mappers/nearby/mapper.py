@@ -15,6 +15,7 @@ from rgpr import policies
 from rgpr._atlas import posterior
 from rgpr._atlas.driving import on_all_cores, outermost
 from rgpr._atlas.state import Atlas, enlarged
+from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.mappers.nearby.choosing import Scale, choose_model
@@ -43,6 +44,9 @@ class NearbyMapper(Mapper):
     @classmethod
     def begin(cls, brief: Brief, opening: Observed) -> Self:
         settings, crowd = brief.settings, _crowd(opening)
+        for name, most in (("batch", MAX_BATCH), ("window", MAX_CAPACITY)):
+            if (given := settings.get(name, 1)) > most:
+                raise ValueError(f"--{name} {given:,} is over the limit of {most:,}")
         usual = max(int(np.clip(_room(3 * len(opening)), *_CAPACITIES)), _room(2 * crowd))
         rate = settings.get("false_alarm_rate", 1e-4)
         policy = policies.Nearby(
@@ -113,7 +117,7 @@ class NearbyMapper(Mapper):
 
     @classmethod
     def memory(cls, plan: Plan, readings: int) -> int:
-        capacity = max(_CAPACITIES[1], _room(2 * plan.opening))
+        capacity = max(_CAPACITIES[1], _room(2 * plan.opening), min(plan.window, MAX_CAPACITY))
         return _BYTES_PER_READING * capacity * len(plan.columns.values)
 
 
