@@ -74,6 +74,7 @@ EXAMPLES = {
     "adaptive_monitor": (list, r"Alarms at steps \[.*90"),
     "jason3_wind": (satellite_file, r"(?s)steps.*within \de-1\d.*blocks.*within \de-1\d"),
     "menke_figures": (list, "Saved"),
+    "own_policy": (list, r"Threshold 5: .* restarts: 1"),
     "power_curve": (turbine_file, r"future RMSE [01]\."),
     "power_loss": (turbine_file, "a new alarm"),
     "score_surface": (list, r"Best: lengthscale 0\.[23]"),

@@ -147,11 +147,12 @@ def substitute(
 
 
 def weights_of_edge(
-    levels: list[Elimination], combinations: Float[Array, "steps outputs columns"], k: int
-) -> Float[Array, "steps*outputs edge"]:
-    """Back-substitute from single steps up to the root's edge."""
-    steps, outputs, columns = combinations.shape
-    weights = jnp.zeros((steps, outputs, 2 * k), combinations.dtype)
+    levels: list[Elimination],
+    combinations: Float[Array, "steps n columns"],
+    weights: Float[Array, "steps n 2*k"],
+) -> Float[Array, "steps*n edge"]:
+    """Back-substitute from single steps, whose edges have these `weights`, up to the root's."""
+    columns = combinations.shape[-1]
     for eliminations in reversed(levels):
         wanted = combinations.reshape(len(weights), -1, columns)
         shared = jax.vmap(substitute)(eliminations, wanted, weights)

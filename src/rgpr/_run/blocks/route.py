@@ -37,6 +37,17 @@ class _Score(eqx.Module):
     forecast: Field
 
 
+class Block(eqx.Module):
+    """Each step's map and misfit, and how the next step's batch compares with its window."""
+
+    field: Field | None
+    fit: InSample
+    innovation: Innovation
+    score: _Score
+    inherited: Float[Array, "steps k k"]  # as in `policies.Evidence`; it costs nothing if unread
+    sound: Bool[Array, ""]
+
+
 def _score(window: Window, innovation: Innovation) -> _Score:
     model = window.model
     return _Score(
@@ -63,7 +74,8 @@ def run_blocks(
     first_score = _score(window, innovation_of(window, examine(window, first, 1)))
 
     def block(waiting: _Score, start: Int[Array, ""]) -> tuple[_Score, tuple[Any, Array]]:
-        field, fit, ahead, sound = _one_block(window, plan, start, blocks, lead)
+        found = one_block(window, plan, start, blocks, lead)
+        field, fit, ahead, sound = found.field, found.fit, found.score, found.sound
         # Each step scores the next one's batch.
         scores = concatenate(take(waiting, None), take(ahead, slice(-1)))
         size, status = take((plan.arrived - plan.departed, plan.status), start + own)
@@ -102,16 +114,23 @@ def _rows_of_block(
 
 
 def _prior(
-    model: Model, rows: Rows, origin: Array, points: Array, start: Array, own_time: Array
+    model: Model,
+    rows: Rows,
+    origin: Array,
+    points: Array,
+    start: Array,
+    own_time: Array,
+    faded: bool,
 ) -> halving.Group:
     """Each row's cross-covariance is for the targets at `own_time`."""
     lag, relevance = jnp.zeros_like(rows.time), jnp.ones_like(rows.time)
     if model.timescale is not None:
         lag = lag + (own_time - start) / model.timescale
         relevance = jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
+    relevance = relevance * jnp.exp(-rows.fade) if faded else relevance
     cross = spatial_cross(model, rows, points) * relevance[:, None]
     return halving.Group(
-        covariance=noisy_covariance(model, rows, faded=False),
+        covariance=noisy_covariance(model, rows, faded),
         residual=trend.columns(model, rows, origin).T,
         cross=cross,
         lag=lag,
@@ -124,9 +143,15 @@ def _is_delicate(model: Model, rows: Rows) -> Bool[Array, ""]:
     return is_delicate(jnp.sum(rows.live), jax.lax.stop_gradient(signal / noise))
 
 
-def _one_block(
-    window: Window, plan: Schedule, start: Int[Array, ""], blocks: Blocks, lead: Float[Array, ""]
-) -> tuple[Field | None, InSample, _Score, Bool[Array, ""]]:
+def one_block(
+    window: Window,
+    plan: Schedule,
+    start: Int[Array, ""],
+    blocks: Blocks,
+    lead: Float[Array, ""],
+    faded: bool = False,
+) -> Block:
+    """`window` gives only the model and the targets. Fades are left out unless `faded`."""
     model, steps = window.model, start + jnp.arange(blocks.steps)
     shared, edge, coming = _rows_of_block(plan, steps, blocks)
     rows = concatenate(shared, edge)
@@ -141,16 +166,18 @@ def _one_block(
     later = jnp.repeat(clock[jnp.minimum(steps + 1, len(clock) - 1)], k)
     own_time = jnp.concatenate([jnp.broadcast_to(clock[start], later.shape), later])
 
-    prior = functools.partial(_prior, model, origin=origin, points=points, start=clock[start])
+    prior = functools.partial(
+        _prior, model, origin=origin, points=points, start=clock[start], faded=faded
+    )
     first, rest = prior(shared, own_time=clock[start]), prior(edge, own_time=own_time)
     zeros, columns = functools.partial(jnp.zeros, dtype=origin.dtype), first.residual.shape[1]
     none = halving.Evidence(*map(zeros, [(columns, columns), (columns, len(points)), len(points)]))
-    between, delicate = covariance(model, edge, shared, faded=False), _is_delicate(model, rows)
+    between, delicate = covariance(model, edge, shared, faded), _is_delicate(model, rows)
     root, top = halving.condition(halving.Node(rest, none), first, between, delicate)
     timed = model.timescale is not None
     leaves, levels = halving.to_single_steps(root, blocks.steps, timed, delicate)
 
-    def finish(node: halving.Node, batch: Rows) -> tuple[Field, _Score, Array]:
+    def finish(node: halving.Node, batch: Rows) -> tuple[Field, Innovation, _Score, Array]:
         leaf, residual = node.evidence, node.edge.residual[k:]
         by_output = trend.per_output(jnp.eye(columns, dtype=origin.dtype), outputs)
         fitted = trend.estimate(by_output @ leaf.moments @ by_output.mT)
@@ -166,17 +193,26 @@ def _one_block(
             layout_of(window).outputs,
         )
         expected = trend.per_output(trend.columns(model, batch, origin) - residual.T, outputs)
-        basis, known = trend.basis(model, batch.x, origin), jnp.zeros((1, k, k), origin.dtype)
-        innovation = Innovation(batch, node.edge.covariance[k:, k:], known, expected, basis, fitted)
-        return field, _score(window, innovation), fitted.detrend(by_output)
+        basis, prior = trend.basis(model, batch.x, origin), noisy_covariance(model, batch, False)
+        known = (prior - node.edge.covariance[k:, k:])[None]
+        innovation = Innovation(batch, prior, known, expected, basis, fitted)
+        return field, innovation, _score(window, innovation), fitted.detrend(by_output)
 
-    field, scores, combinations = jax.vmap(finish)(leaves, coming)
-    outer = halving.weights_of_edge(levels, combinations, k)
-    inner = halving.substitute(top, regroup(combinations, 2, -1), outer)
-    weights = jnp.concatenate([inner, outer], axis=1).reshape(blocks.steps, outputs, -1)
+    def weights_of_rows(combinations: Array, of_last_edge: Array) -> Float[Array, "steps n rows"]:
+        outer = halving.weights_of_edge(levels, combinations, of_last_edge)
+        inner = halving.substitute(top, regroup(combinations, 2, -1), outer)
+        return jnp.concatenate([inner, outer], axis=1).reshape(*combinations.shape[:2], -1)
+
+    field, innovation, scores, combinations = jax.vmap(finish)(leaves, coming)
+    weights = weights_of_rows(combinations, zeros((blocks.steps, outputs, 2 * k)))
+    # Each coming reading's forecast error, as a combination of the readings.
+    itself = jnp.tile(jnp.eye(k, 2 * k, k, dtype=origin.dtype), (blocks.steps, 1, 1))
+    errors = weights_of_rows(zeros((blocks.steps, k, columns)), itself)
+    own_noise = jax.vmap(lambda batch: jnp.diag(batch.noise(model)))(coming)
+    inherited = (errors * rows.noise(model)) @ errors.mT - own_noise
     fit = in_sample(weights, rows.noise(model), _held(rows, blocks, k)[:, None] & rows.present.T)
     sound = jnp.all(jnp.isfinite(scores.log_score)) & jnp.all(jnp.isfinite(leaves.evidence.moments))
-    return None if targets is None else field, fit, scores, sound
+    return Block(None if targets is None else field, fit, innovation, scores, inherited, sound)
 
 
 def _held(rows: Rows, blocks: Blocks, k: int) -> Bool[Array, "steps rows"]:
