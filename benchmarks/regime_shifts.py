@@ -12,7 +12,7 @@ import numpy as np
 from harness import print_table
 
 import rgpr
-from rgpr import policies, scenarios
+from rgpr import kernels, policies, scenarios
 
 jax.config.update("jax_enable_x64", True)
 
@@ -115,6 +115,41 @@ def delay(key, k, local, fraction, ramp_steps):
     return jnp.stack([jnp.where(alarms.any(), jnp.argmax(alarms), jnp.inf), *errors])
 
 
+@for_each_key
+def local_change(key, k):
+    """A short-ranged field, into which a new one is blended around a random place."""
+    size, steps, lengthscale, deviation, width = 500, 40, 0.1, 0.1, 0.2
+    shift = size // k + 10
+    keys = jax.random.split(key, 5)
+    x, place = jax.random.uniform(keys[0], (shift + steps, k, 2)), jax.random.uniform(keys[1], (2,))
+    waves = jax.random.normal(keys[2], (2, 2, 256)) / lengthscale
+    phases = 2 * jnp.pi * jax.random.uniform(keys[3], (2, 256))
+
+    def field(x, changed):
+        old, new = (jnp.cos(x @ waves[i] + phases[i]).sum(-1) / 128**0.5 for i in range(2))
+        return old + changed * jnp.exp(-jnp.sum((x - place) ** 2, -1) / width**2) * (new - old)
+
+    y = field(x, jnp.arange(len(x))[:, None] >= shift)
+    stream = rgpr.Batch(x, y + deviation * jax.random.normal(keys[4], y.shape))
+    model = rgpr.Model(kernels.SquaredExponential(1.0, lengthscale), deviation**2)
+    side = jnp.linspace(0, 1, 30)
+    grid = jnp.stack(jnp.meshgrid(side, side), axis=-1).reshape(-1, 2)
+    far = jnp.linalg.norm(grid - place, axis=1) > 2 * width
+    adaptive, fixed = (
+        rgpr.simulate(model, stream, targets=grid, policy=p(size), route="steps")
+        for p in (policies.Adaptive, policies.Fixed)
+    )
+    errors = [
+        jnp.sqrt(jnp.mean((result.mean[shift:] - field(grid, True)) ** 2, 1, where=where)).mean()
+        for where in (None, far)
+        for result in (adaptive, fixed)
+    ]
+    first = shift + jnp.argmax(adaptive.alarm[shift:])
+    miss = jnp.linalg.norm(adaptive.monitor.place[first] - place)
+    found = [first - shift, miss, adaptive.monitor.reach[first]]
+    return jnp.stack([*errors, *jnp.where(adaptive.alarm[first], jnp.stack(found), jnp.nan)])
+
+
 FIELDS = {"Figure 1": False, "random": True}
 
 
@@ -168,11 +203,23 @@ def delay_table(seeds, sizes):
     print_table(["k", "shift", *fractions], rows)
 
 
+def local_table(seeds, sizes):
+    found = over_seeds(seeds // 3, local_change, 10)
+    ours, fixed, ours_far, fixed_far = found[:, :4].mean(axis=0)
+    reach = found[:, 6]
+    row = [f"{ours / fixed:.2f}", f"{ours_far / fixed_far:.2f}"]
+    row += [f"{np.sum(~np.isnan(reach))} of {len(found)}", np.sum(np.isfinite(reach))]
+    row += [f"{median:.2g}" for median in np.nanmedian(found[:, 4:], axis=0)]
+    header = ["whole map ÷ Fixed", "far ÷ Fixed", "found", "as local"]
+    print_table([*header, "steps to the alarm", "error of its place", "reach"], [row])
+
+
 TABLES = {
     "recovery": recovery_table,
     "outliers": outlier_table,
     "false-alarms": false_alarm_table,
     "delay": delay_table,
+    "local": local_table,
 }
 
 if __name__ == "__main__":

@@ -16,14 +16,11 @@ from rgpr._model.rows import Arrival, Rows, covariance, noisy_covariance
 from rgpr._support.linalg import cholesky, identity_outside, invert_lower
 from rgpr._support.status import Status, first_fault
 from rgpr._support.tracing import when
-from rgpr._window.fade import Fade
+from rgpr._window.fade import TOTAL_FADE, Fade
 from rgpr._window.innovation import Innovation
 from rgpr._window.outputs import Outputs, with_outputs
 from rgpr._window.state import Window, changed, system_of
 from rgpr.solvers._base import Removal, Turnover, eliminated
-
-# A fade that leaves nothing, yet is finite, so that fades can be subtracted.
-_TOTAL_FADE = 50.0
 
 
 class Examination(eqx.Module):
@@ -157,7 +154,7 @@ def _plan(
     admitted = admitted & (jnp.cumsum(admitted[::-1])[::-1] <= size)
     excess = jnp.minimum(window.size + jnp.sum(admitted) - size, window.size)
     removed = jnp.arange(len(candidates)) < excess
-    fade = jnp.minimum(_amount(terms, leaving.dtype), _TOTAL_FADE)
+    fade = jnp.minimum(_amount(terms, leaving.dtype), TOTAL_FADE)
 
     corner = leaving[:, candidates]
     spared = jnp.where(removed, 0, seen.columns[:, candidates])

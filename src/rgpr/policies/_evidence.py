@@ -25,7 +25,7 @@ class Evidence(eqx.Module):
     model: Model
     size: Int[Array, ""]
     _innovation: Innovation
-    _kriging: Float[Array, "k slots"]  # the weight of each held reading in each forecast
+    _inherited: Float[Array, "k k"]  # the forecast's covariance from the held readings' noise
     _held: Rows  # by slot
     _order: Int[Array, " slots"]
     _batches: Int[Array, ""]
@@ -58,7 +58,9 @@ class Evidence(eqx.Module):
 
         A reading without a forecast has an error of zero, and a row of the identity.
         """
-        weight = 1.0 if fade is None else jnp.exp(-jnp.asarray(fade.amount, self._kriging.dtype))
+        if fade is not None and fade.each is not None:
+            raise ValueError("error takes a Fade of all the held readings alike, without each")
+        weight = 1.0 if fade is None else jnp.exp(-jnp.asarray(fade.amount, self._held.x.dtype))
         error, covariance = self._innovation.error(self.model, weight)
         return jnp.where(self._innovation.judged, error, 0), covariance
 

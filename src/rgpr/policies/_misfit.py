@@ -3,16 +3,17 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rgpr._support.checks import is_traced, positive
 from rgpr._window.diagnostics import InSample
 from rgpr._window.state import Window
 from rgpr.policies._evidence import Decision, Evidence
-from rgpr.policies._sized import Count, Sized
+from rgpr.policies._monitored import Monitored, Outlook, Skim, leading
+from rgpr.policies._sized import Count
 
 
-class Misfit(Sized):
+class Misfit(Monitored):
     """Shrink towards `min_size` while the misfit is high, and grow back to `max_size` when not.
 
     The misfit is high above `noise · (1 + deviations · √(2/N))`. The next step then drops two
@@ -30,18 +31,12 @@ class Misfit(Sized):
         if not is_traced(inverted) and (inverted if isinstance(inverted, bool) else inverted.any()):
             raise ValueError(f"min_size ({min_size}) must not exceed max_size ({max_size})")
 
-    def capacity(self, batch_size: int) -> int | None:
-        return self._max_size.most
-
     def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         least, most = self._min_size.value, self._max_size.value
         return (least >= 1) & (least <= most) & (most <= capacity) & (self.deviations > 0)
 
     def _most_removed(self, batch_size: int, capacity: int) -> int:
         return 2 * batch_size
-
-    def _limit(self, window: Window) -> Int[ArrayLike, ""]:
-        return self._max_size.value
 
     def first_memory(self, window: Window) -> Bool[Array, ""]:
         return jnp.zeros((), bool)
@@ -51,6 +46,14 @@ class Misfit(Sized):
         shrunk = jnp.maximum(evidence.size - arriving, self._min_size.value)
         size = jnp.asarray(jnp.where(memory, shrunk, self._max_size.value))
         return Decision(size, memory=memory)
+
+    def _skim(self, memory: Bool[Array, ""], outlook: Outlook) -> Skim:
+        shrinking = self._misfit_alarm(outlook.fit).at[0].set(memory)
+        count = leading(outlook.allowed & ~shrinking)
+        return Skim(count, shrinking.at[count].get(mode="clip"), None)
+
+    def _alarm(self, decided: Bool[Array, ""], fit: InSample) -> Bool[Array, ""]:
+        return self._misfit_alarm(fit)
 
     def _review(self, memory: Bool[Array, ""], alarm: Bool[Array, ""]) -> Bool[Array, ""]:
         return alarm

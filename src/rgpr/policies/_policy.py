@@ -16,6 +16,7 @@ from rgpr._support.status import was_applied
 from rgpr._support.tracing import select
 from rgpr._window import access
 from rgpr._window.diagnostics import InSample
+from rgpr._window.fade import even_part, faded_unevenly
 from rgpr._window.operations import discard, trimmed
 from rgpr._window.posterior import summary
 from rgpr._window.state import Window, empty
@@ -104,15 +105,21 @@ class Policy(Keeper):
         arrival = access.admit(store, batch, self._is_valid(store.capacity))
         seen = examine(store, arrival, self._most_removed(len(batch.x), store.capacity))
         innovation, outputs = innovation_of(store, seen), layout_of(store).outputs
+        held, order, batches = access.contents(store)
+        inherited = (seen.kriging * held.noise(store.model)[None]) @ seen.kriging.T
         evidence = Evidence(
-            store.model, store.size, innovation, seen.kriging, *access.contents(store), outputs
+            store.model, store.size, innovation, inherited, held, order, batches, outputs
         )
         decision = self.decide(memory, evidence)
         _check(decision, memory, len(batch.x))
-        terms = Terms(decision.size, decision.admitted, decision.fade, self._may_remove_more)
+        fade = decision.fade
+        even = fade and even_part(fade, store.capacity)
+        terms = Terms(decision.size, decision.admitted, even, self._may_remove_more)
         after = commit(store, seen, terms)
         if self._may_remove_more:
             after = trimmed(after, decision.size)
+        if fade is not None and fade.each is not None:
+            after = faded_unevenly(store, after, fade.each)
         field, fit = summary(after, lead)
         alarm = self._misfit_alarm(fit) if decision.alarm is None else jnp.asarray(decision.alarm)
         reviewed = self._review(decision.memory, alarm)

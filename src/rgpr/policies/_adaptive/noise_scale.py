@@ -12,15 +12,6 @@ _MOST_INFORMATION = 1000.0  # old evidence gives way beyond this
 _LARGEST_SCALE = 30.0
 
 
-def noise_covariance(
-    new_noise: Float[Array, " k"],
-    kriging: Float[Array, "k slots"],
-    old_noise: Float[Array, " slots"],
-) -> Float[Array, "k k"]:
-    """The part of a forecast error's covariance that is noise, in the batch or in the window."""
-    return jnp.diag(new_noise) + (kriging * old_noise) @ kriging.T
-
-
 class NoiseScale(eqx.Module):
     log_scale: Float[Array, ""]
     information: Float[Array, ""]

@@ -1,123 +1,115 @@
-"""Telling isolated outliers from the rest of a batch, and from a change in one small region."""
+"""Telling isolated outliers from the rest of a batch."""
 
 import math
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from rgpr._model.model import Model, prior_variance, spatial_covariance
-from rgpr._model.rows import Rows
-from rgpr._support.linalg import cholesky, half_log_determinant, invert_lower
+from rgpr._support.linalg import (
+    cholesky,
+    half_log_determinant,
+    identity_outside,
+    invert_lower,
+    pairs,
+    solve_lower,
+)
+from rgpr._support.tracing import varying, when
+from rgpr.policies._adaptive.hypotheses import LEAST_DEVIATIONS, Hypotheses
 
 # A reading is taken to be an outlier with this prior probability, and then to have a Cauchy error
-# as wide as the field. Nothing within three deviations of its forecast is one.
-_OUTLIER_ODDS = 0.003
-_LEAST_DEVIATIONS = 3.0
-
-_REMEMBERED = 16
-_SUPPORT_NEEDED = 2
-_LEAST_CORRELATION = 0.5
-_LIKE_SIZE = 4.0
+# as wide as the field.
+OUTLIER_ODDS = 0.003
 
 
 class Judgement(eqx.Module):
-    """Of a batch under each hypothesis. Log-likelihoods leave out a constant."""
+    """Of a batch under each hypothesis, the first being that nothing has changed.
+
+    Log-likelihoods leave out a constant.
+    """
 
     plain: Float[Array, " hypotheses"]
     robust: Float[Array, " hypotheses"]  # with the outliers explained as such
     outlying: Bool[Array, "hypotheses outputs k"]
-    precision: Float[Array, "hypotheses outputs k k"]  # of the other readings
 
 
-def judge(
-    error: Float[Array, "hypotheses outputs k"],
-    covariance: Float[Array, "hypotheses outputs k k"],
+def most_outliers(count: int) -> int:
+    """How many of a batch's readings can be set aside."""
+    return min(count, 2 + math.ceil(count / 20))
+
+
+def log_cauchy(error: Float[Array, "*shape"], spread: Float[Array, "*shape"]) -> Array:
+    """The log density of an outlier's error."""
+    return -jnp.log(jnp.pi * spread * (1 + (error / spread) ** 2))
+
+
+def is_doubtful(
+    error: Float[Array, "outputs k"],
+    precision: Float[Array, "outputs k k"],
     spread: Float[Array, " k"],
-) -> Judgement:
+) -> Bool[Array, ""]:
+    """Is any reading likelier as an outlier?"""
+    return jnp.any(_case_against(error, precision, jnp.zeros(error.shape, bool), spread)[0] > 0)
+
+
+def judge(batch: Hypotheses) -> Judgement:
     """Set aside, worst first, the few readings that are likelier as outliers."""
-    count = error.shape[-1]
-    # Far beyond any doubt, and small enough that setting it aside leaves the others their digits.
-    reach = jnp.finfo(error.dtype).eps ** -0.25 * spread
-    error = jnp.clip(error, -reach, reach)
-    lower = cholesky(covariance)
-    root = invert_lower(lower)
-    precision = root.mT @ root
+    error, spread, lower = batch.error, batch.spread, cholesky(batch.covariance)
+    volume = half_log_determinant(lower)
+    squares = jnp.sum(solve_lower(lower, error[..., None]) ** 2, axis=(-2, -1))
+    plain = jnp.sum(-squares / 2 - volume, axis=-1)
+    clean = Judgement(plain, plain, jnp.zeros(error.shape, bool))
+    # A batch that fits the unchanged field has no outlier under any hypothesis.
+    doubtful = is_doubtful(error[0], precision_from(lower[0]), spread)
 
-    def times(matrix: Array, vector: Array) -> Array:
-        return jnp.sum(matrix * vector[..., None, :], axis=-1)
-
-    plain = -jnp.sum(times(root, error) ** 2, axis=-1) / 2 - half_log_determinant(lower)
-
-    def set_one_aside(_: int, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        precision, outlying, log_odds = carry
-        diagonal = jnp.diagonal(precision, axis1=-2, axis2=-1)
-        sharpness = jnp.asarray(jnp.where(outlying, 1, diagonal))
-        residual = times(precision, jnp.where(outlying, 0, error)) / sharpness
-        squared = residual**2 * sharpness
-        cauchy = -jnp.log(jnp.pi * spread * (1 + (residual / spread) ** 2))
-        odds = math.log(_OUTLIER_ODDS) + cauchy - jnp.log(sharpness / (2 * jnp.pi)) / 2
-        gain = jnp.where(squared > _LEAST_DEVIATIONS**2, odds + squared / 2, 0)
-        worst = (jnp.argmax(gain, axis=-1)[..., None] == jnp.arange(count)) & (gain > 0)
-        column = times(precision, jnp.where(worst, sharpness**-0.5, 0))
+    def set_one_aside(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        precision, outlying, log_odds, count, _ = carry
+        gain, odds, sharpness = _case_against(error, precision, outlying, spread)
+        worst = jax.nn.one_hot(jnp.argmax(gain, axis=-1), len(spread), dtype=bool) & (gain > 0)
+        column = _times(precision, jnp.where(worst, sharpness**-0.5, 0))
         precision = precision - column[..., :, None] * column[..., None, :]
         outlying = outlying | worst
-        precision = jnp.where(outlying[..., :, None] | outlying[..., None, :], 0, precision)
-        return precision, outlying, log_odds + jnp.sum(jnp.where(worst, odds, 0), axis=-1)
+        log_odds = log_odds + jnp.sum(jnp.where(worst, odds, 0), axis=-1)
+        more = jnp.any(worst) & (count + 1 < most_outliers(len(spread)))
+        return jnp.where(pairs(~outlying), precision, 0), outlying, log_odds, count + 1, more
 
-    most = min(count, 2 + math.ceil(count / 20))
-    start = precision, jnp.zeros(error.shape, bool), -half_log_determinant(lower)
-    precision, outlying, rest = jax.lax.fori_loop(0, most, set_one_aside, start) if most else start
-    kept = jnp.where(outlying, 0, error)
-    robust = rest - jnp.sum(kept * times(precision, kept), axis=-1) / 2
-    return Judgement(jnp.sum(plain, axis=-1), jnp.sum(robust, axis=-1), outlying, precision)
+    def thorough() -> Judgement:
+        start = varying((precision_from(lower), clean.outlying, -volume, jnp.int32(0), doubtful))
+        precision, outlying, rest, *_ = jax.lax.while_loop(lambda c: c[-1], set_one_aside, start)
+        kept = jnp.where(outlying, 0, error)
+        robust = jnp.sum(rest - jnp.sum(kept * _times(precision, kept), axis=-1) / 2, axis=-1)
+        return Judgement(plain, robust, outlying)
 
-
-class Suspects(eqx.Module):
-    """The latest readings that were set aside, newest first.
-
-    A later outlier supports one if it errs alike and lies nearer than any reading accepted since.
-    Isolated outliers almost never do, and readings from a region that has changed soon will.
-    """
-
-    x: Float[Array, "remembered dim"]
-    error: Float[Array, "remembered outputs"]  # zero for an output that was not outlying
-    nearest_accepted: Float[Array, " remembered"]  # as a correlation
-    support: Int[Array, " remembered"]
-
-    def after(
-        self,
-        model: Model,
-        new: Rows,
-        outlying: Bool[Array, "outputs k"],
-        error: Float[Array, "outputs k"],
-    ) -> tuple["Suspects", Bool[Array, ""]]:
-        """Take in a batch. Also, has it just shown that a suspect was right?"""
-        set_aside, error = jnp.any(outlying, axis=0), jnp.where(outlying, error, 0).T
-        latest = jnp.argsort(~jnp.concatenate([set_aside, jnp.ones(_REMEMBERED, bool)]))
-
-        def joined(arriving: Array, held: Array) -> Array:
-            return jnp.concatenate([arriving, held])[latest[:_REMEMBERED]]
-
-        x, errors = joined(new.x, self.x), joined(error, self.error)
-        nearest = joined(jnp.full_like(new.time, _LEAST_CORRELATION), self.nearest_accepted)
-        support = joined(jnp.zeros_like(new.batch), self.support)
-
-        scale = jnp.sqrt(prior_variance(model, x)[:, None] * prior_variance(model, new.x))
-        correlation = spatial_covariance(model, x, new.x) / scale
-        accepted = new.live & ~set_aside
-        nearest = jnp.maximum(nearest, jnp.max(correlation, axis=1, where=accepted, initial=0))
-        ratio = error / jnp.where(errors == 0, jnp.inf, errors)[:, None]
-        alike = jnp.any((ratio > 1 / _LIKE_SIZE) & (ratio < _LIKE_SIZE), axis=-1)
-        itself = latest[:_REMEMBERED, None] == jnp.arange(len(new.x))
-        supporting = alike & (correlation > nearest[:, None]) & ~itself
-        support = support + jnp.sum(supporting, axis=1, dtype=jnp.int32)
-        return Suspects(x, errors, nearest, support), jnp.any(support >= _SUPPORT_NEEDED)
+    return when(doubtful, thorough, clean) if len(spread) else clean
 
 
-def no_suspects(like: Rows) -> Suspects:
-    def zeros(column: Array) -> Array:
-        return jnp.zeros((_REMEMBERED, *column.shape[1:]), column.dtype)
+def precision_among(
+    covariance: Float[Array, "outputs k k"], kept: Bool[Array, "outputs k"]
+) -> Float[Array, "outputs k k"]:
+    """Of the kept readings alone, and zero for the others."""
+    return jnp.where(pairs(kept), precision_from(cholesky(identity_outside(covariance, kept))), 0)
 
-    return Suspects(zeros(like.x), zeros(like.y), zeros(like.time), zeros(like.batch))
+
+def precision_from(lower: Float[Array, "*stack k k"]) -> Float[Array, "*stack k k"]:
+    root = invert_lower(lower)
+    return root.mT @ root
+
+
+def _times(matrix: Float[Array, "*stack k k"], vector: Float[Array, "*stack k"]) -> Array:
+    return jnp.sum(matrix * vector[..., None, :], axis=-1)
+
+
+def _case_against(
+    error: Float[Array, "*stack k"],
+    precision: Float[Array, "*stack k k"],
+    outlying: Bool[Array, "*stack k"],
+    spread: Float[Array, " k"],
+) -> tuple[Array, Array, Array]:
+    """What each reading would gain as an outlier, its log odds as one, and its precision."""
+    sharpness = jnp.asarray(jnp.where(outlying, 1, jnp.diagonal(precision, axis1=-2, axis2=-1)))
+    residual = _times(precision, jnp.where(outlying, 0, error)) / sharpness
+    squared = residual**2 * sharpness
+    cauchy = log_cauchy(residual, jnp.broadcast_to(spread, residual.shape))
+    odds = math.log(OUTLIER_ODDS) + cauchy - jnp.log(sharpness / (2 * jnp.pi)) / 2
+    return jnp.where(squared > LEAST_DEVIATIONS**2, odds + squared / 2, 0), odds, sharpness

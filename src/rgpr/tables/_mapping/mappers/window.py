@@ -42,7 +42,9 @@ class WindowMapper(Mapper):
         kernel = kernels.LonLat(kernel) if plan.columns.geographic else kernel
         model = brief.model(kernel, guess["noise_variance"], guess["timescale"])
 
-        policy = policies.Adaptive(plan.window, settings.get("false_alarm_rate", 1e-4))
+        # Given parameters pin the whole model, in which a change fades all readings alike.
+        rate = settings.get("false_alarm_rate", 1e-4)
+        policy = policies.Adaptive(plan.window, rate, local=not given)
         if settings.get("policy") == "fixed":
             policy = policies.Fixed(plan.window)
         converged = True
