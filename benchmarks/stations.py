@@ -156,7 +156,19 @@ def scaling(arguments):
     with tempfile.TemporaryDirectory() as folder:
         for stations, days in ((12, 3650), (100, 365), (100, 3650), (2000, 10)):
             simulated(stations, days).to_csv(f"{folder}/in.csv", index=False)
-            flags = ["--time", "day", "--x", "x", "--y", "y", "--value", "value", "--spacing", "50", "--quiet"]
+            flags = [
+                "--time",
+                "day",
+                "--x",
+                "x",
+                "--y",
+                "y",
+                "--value",
+                "value",
+                "--spacing",
+                "50",
+                "--quiet",
+            ]
             command = ["-m", "rgpr", "run", f"{folder}/in.csv", *flags, "--out"]
             cache = f"{folder}/{stations}-{days}"
             seconds, gigabytes = process(*command, f"{cache}.nc", XDG_CACHE_HOME=cache)

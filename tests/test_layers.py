@@ -15,7 +15,7 @@ LAYERS = [
     {"policies"},
     {"_run"},
     {"_fit"},
-    {"__init__"},
+    {"__init__", "_public"},
     {"approx"},
     {"online", "plots"},
     {"tables"},

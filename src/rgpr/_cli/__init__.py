@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from rgpr._cli.check import check
 from rgpr._cli.errors import plain_errors
 from rgpr._cli.run import run
 
@@ -41,6 +42,7 @@ def _start(
 
 
 app.command(no_args_is_help=True)(run)
+app.command(no_args_is_help=True)(check)
 
 
 @app.command()

@@ -1,5 +1,6 @@
 """A model's covariance in space and time, as a sum of parts that each forget at one rate."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -64,6 +65,9 @@ def _split(kernel: Any, rate: Array | None) -> list[Part]:
         return _split(kernel.left, rate) + _split(kernel.right, rate)
     if isinstance(kernel, kernels.LonLat):
         return [p._replace(kernel=kernels.LonLat(p.kernel)) for p in _split(kernel.kernel, rate)]
+    if isinstance(kernel, kernels.Stretched):
+        inner = _split(kernel.kernel, rate)
+        return [p._replace(kernel=dataclasses.replace(kernel, kernel=p.kernel)) for p in inner]
     raise ValueError(
         f"a Component is inside a {type(kernel).__name__}, but can only be added to others: "
         "make it the outer one, as in Component(a * b, timescale)"

@@ -37,7 +37,7 @@ class Habits(eqx.Module):
         added_noise: Float[Array, " k"],
         weight: Float[Array, " k"],
     ) -> "Habits":
-        """From each row's `error` and `variance` given the others. Rows of zero `weight` are out."""
+        """From each row's `error` and `variance` given the others, if it has any `weight`."""
         squares, count = error**2 / variance, jnp.sum(weight > 0, dtype=weight.dtype)
         trust = _TRUST_IN_USUAL_SCALE
         scale = (jnp.sum(squares) + trust * self.usual_scale) / (count + trust)

@@ -81,7 +81,8 @@ def taught(
     unknown = jnp.where(silent, jnp.minimum(doubt / plain_left, 1), 0)
     lean = solve_lower(lowers[-1], (unknown * (filled - plain))[:, None])
     lean = solve_lower(lowers[-1], lean, transpose=True)[:, 0]
-    shrinkage = 1 + unknown * (left / plain_left * levels[pair[1]] / levels[0] - 1)
+    rounds = (1 - _FORGETTING ** (old.rounds + 2)) / (1 - _FORGETTING)
+    shrinkage = 1 + unknown * (left / plain_left * levels[pair[1]] / rounds - 1)
 
     # A silent station counts by its expected value and its doubt, as in the EM algorithm.
     scatter = jnp.outer(filled, filled) / scale + blends[pair[1]] - gain[1].T @ gain[1]

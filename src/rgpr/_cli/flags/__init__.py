@@ -6,7 +6,7 @@ library, so that `--help` answers at once.
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Annotated, Any, get_args
 
 import typer
 
@@ -30,8 +30,26 @@ def with_flags(*groups: Callable[..., None]) -> Callable[[Any], Any]:
             for flag in inspect.signature(source).parameters.values()
             if flag.kind is not flag.VAR_KEYWORD
         ]
-        command.__signature__ = inspect.Signature(flags)
-        command.__annotations__ = {flag.name: flag.annotation for flag in flags}
-        return command
+        return _declaring(command, flags)
 
     return decorate
+
+
+def hidden(*groups: Callable[..., None], but: tuple[str, ...]) -> Callable[..., None]:
+    """A group of these groups' flags, which `--help` does not list."""
+
+    def group() -> None: ...
+
+    flags = [
+        flag.replace(annotation=Annotated[get_args(flag.annotation)[0], typer.Option(hidden=True)])
+        for source in groups
+        for flag in inspect.signature(source).parameters.values()
+        if flag.name not in but
+    ]
+    return _declaring(group, flags)
+
+
+def _declaring(function: Any, flags: list[inspect.Parameter]) -> Any:
+    function.__signature__ = inspect.Signature(flags)
+    function.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return function

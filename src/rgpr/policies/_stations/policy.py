@@ -30,7 +30,7 @@ class Stations(Keeper):
 
     A station is known by its coordinates. It may join, fall silent and come back at any time, but
     readings must come in time order. The field can be mapped anywhere, at the latest time or ahead.
-    With `learn=False` and `false_alarm_rate=None`, it is the exact Gaussian process on every reading.
+    With `learn=False` and `false_alarm_rate=None`, it is the exact Gaussian process on them all.
 
     Args:
         capacity: The most stations, up to 5,000. A step's cost grows as its cube.
@@ -51,7 +51,7 @@ class Stations(Keeper):
     _saved: ClassVar = (watch.Record,)
 
     def __init__(
-        self, capacity: int, *, learn: bool = True, false_alarm_rate: Any = 1e-4, outlier: Any = 5.0
+        self, capacity: int, *, learn: bool = True, false_alarm_rate: Any = 1e-4, outlier: Any = 8.0
     ):
         self.capacity, self.learn = whole_number("capacity", capacity), bool(learn)
         if self.capacity > MAX_STATIONS:

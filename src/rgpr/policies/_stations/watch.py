@@ -15,9 +15,9 @@ from rgpr.policies._stations.table import Table, settled, table_of
 
 # A station's doubt sums its deviations, as shares of the outlier limit, less this allowance. A
 # reading is set aside if its share and the doubt together exceed 1.
-_ALLOWANCE, _LARGEST_SHARE = 0.5, 1.1
+_ALLOWANCE, _LARGEST_SHARE = 0.35, 0.85
 # Three wild readings in a row make a suspect, and about four good ones clear it.
-_SUSPECT, _MOST_DOUBT = 1.5, 1.8
+_DOUBTED, _SUSPECT, _MOST_DOUBT = 0.45, 1.3, 1.5
 _NEWCOMER = 10  # Until a station has given this many readings, its offset is still being learnt.
 _TRUST, _REMEMBERED = 10.0, 200.0  # the rounds that the first guesses are worth, and the memory
 _FIRST_SPREAD = 0.4  # of the log roughness of a day, beyond chance
@@ -79,7 +79,7 @@ def inspect(
     live, dtype = innovation.live, rate.dtype
     movable = solution.left_out(jnp.diagonal(innovation.covariance))[2]
     doubt, usual = record.doubt[slot], jnp.exp(record.level)
-    doubted = movable & (doubt > _ALLOWANCE)
+    doubted = movable & (doubt > _DOUBTED)
     table = settled(table_of(solution), jnp.full(len(live), -1, dtype), doubted)
     trusted = movable & table.used
     roughness = _roughness(table.deviations, trusted, usual)
@@ -109,7 +109,7 @@ def inspect(
     share = jnp.where(movable, jnp.minimum(table.deviations / limit, _LARGEST_SHARE), 0)
     after = _with_doubts(record, slot, share, movable, table.used)
     # When most stations disagree with the past, it is the past that is wrong.
-    outvoted = 2 * jnp.sum(after.doubt > _ALLOWANCE, dtype=jnp.int32) > jnp.maximum(stations, 2)
+    outvoted = 2 * jnp.sum(after.doubt > _DOUBTED, dtype=jnp.int32) > jnp.maximum(stations, 2)
     forget = (choice == 2) | outvoted
 
     told = innovation.past.trend.determined & (count > 0) & ~alarm
@@ -165,7 +165,7 @@ def _with_doubts(record: Record, slot: Array, share: Array, judged: Array, used:
     step = jnp.where(pardoned, jnp.minimum(step, 0), step)
     doubt = jnp.clip(record.doubt.at[slot].add(step), 0, _MOST_DOUBT)
     visits = record.visits.at[slot].add((judged & used).astype(step.dtype))
-    suspect = (doubt > _SUSPECT) | (record.suspect & (doubt > _ALLOWANCE))
+    suspect = (doubt > _SUSPECT) | (record.suspect & (doubt > _DOUBTED))
     return eqx.tree_at(lambda r: (r.doubt, r.visits, r.suspect), record, (doubt, visits, suspect))
 
 

@@ -4,7 +4,9 @@ import numpy as np
 
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.mappers.base import Brief, Lines
+from rgpr.tables._mapping.plan import Plan
 from rgpr.tables._mapping.progress import Progress
+from rgpr.tables._mapping.scaling.observed import Scaling
 from rgpr.tables._mapping.targets import Grid
 
 _METHODS = {
@@ -46,13 +48,17 @@ def describe_choices(job: Job) -> Lines:
 
 def describe_model(job: Job, progress: Progress) -> Lines:
     """The model as it stands at `job.start` or `job.end`."""
-    names, scales = job.plan.columns.values, progress.scaling.scales
-    modelled = "; ".join(f"{n} {_SCALES[s.name]}" for n, s in zip(names, scales, strict=True))
     watch = "alarms are raised, and wrong readings set aside"
     if job.options.get("policy") == "fixed":
         watch = "none; every reading is believed"
     return [
-        ("Modelled", f"{modelled} (--transform)"),
+        describe_scales(job.plan, progress.scaling),
         *progress.mapper.describe(Brief(job.plan, job.options, progress.scaling)),
         ("Monitor", f"{watch} (--policy)"),
     ]
+
+
+def describe_scales(plan: Plan, scaling: Scaling) -> tuple[str, str]:
+    pairs = zip(plan.columns.values, scaling.scales, strict=True)
+    modelled = "; ".join(f"{name} {_SCALES[scale.name]}" for name, scale in pairs)
+    return "Modelled", f"{modelled} (--transform)"

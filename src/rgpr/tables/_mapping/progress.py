@@ -52,30 +52,37 @@ def begin(
 ) -> Progress:
     """Fit to the opening stretch, given what `choose_scaling` made of it."""
     mapper = MAPPERS[plan.method].begin(Brief(plan, settings, scaling), observed)
-    doubt, totals = None, _totals(opening)
+    doubt, fitted = None, totals(opening)
     shaky = any(scaling.intermittent) or scaling.transformed
     if shaky and "field_sd" not in settings and "noise_sd" not in settings:
-        doubt = Doubt(History(_REPLAYED), totals, np.zeros_like(totals))
+        doubt = Doubt(History(_REPLAYED), fitted, np.zeros_like(fitted))
     return Progress(scaling, mapper, Score.zero(len(plan.columns.values)), doubt=doubt)
 
 
-def _totals(readings: Readings) -> Float[np.ndarray, " 1+outputs"]:
+def totals(readings: Readings) -> Float[np.ndarray, " 1+outputs"]:
     return np.append(len(readings), np.nansum(readings.values, axis=0))
 
 
-def _reconsidered(plan: Plan, settings: Settings, before: Progress, new: Readings) -> Progress:
-    """Start again after a dry opening, or if negative readings show a transform to be wrong."""
-    if (doubt := before.doubt) is None:
-        return before
-    history, seen, fitted = doubt.history + new, doubt.seen + _totals(new), doubt.fitted
+def is_outdated(
+    settings: Settings, scaling: Scaling, fitted: np.ndarray, seen: np.ndarray, new: Readings
+) -> bool:
+    """Was the opening too dry, or do negative readings show its transform to be wrong?"""
     wetter = (seen > _WETTER * fitted) & (seen / seen[0] > 2 * fitted / fitted[0])
-    outdated = np.any(wetter[1:] & before.scaling.intermittent)
-    if "transform" not in settings or settings["transform"] == "auto":
-        bounded = [scale.name in ("sqrt", "log") for scale in before.scaling.scales]
+    outdated = np.any(wetter[1:] & scaling.intermittent)
+    if settings.get("transform", "auto") == "auto":
+        bounded = [scale.name in ("sqrt", "log") for scale in scaling.scales]
         # A sensor's small undershoots are no sign of that.
         below = np.sum(new.values < -0.2 * np.abs(seen[1:]) / seen[0], axis=0)
         outdated |= np.any((below >= max(2, 0.1 * len(new))) & bounded)
-    if not outdated:
+    return bool(outdated)
+
+
+def _reconsidered(plan: Plan, settings: Settings, before: Progress, new: Readings) -> Progress:
+    """Start again if the opening has proved unlike the rest."""
+    if (doubt := before.doubt) is None:
+        return before
+    history, seen, fitted = doubt.history + new, doubt.seen + totals(new), doubt.fitted
+    if not is_outdated(settings, before.scaling, fitted, seen, new):
         return dataclasses.replace(before, doubt=Doubt(history, fitted, seen))
     readings = history.rows()
     fresh = begin(plan, settings, readings, *choose_scaling(plan, readings, settings))

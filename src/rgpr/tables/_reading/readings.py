@@ -42,8 +42,11 @@ class Readings:
         return _hash(self.time, self.place, self.values)
 
     def in_order(self) -> "Readings":
+        return self[self.order()]
+
+    def order(self) -> np.ndarray:
         """By time, and scattered within a time so that any part of it is a fair sample."""
-        return self[np.lexsort((self.fingerprints(), self.visits(), self.time))]
+        return np.lexsort((self.fingerprints(), self.visits(), self.time))
 
 
 def _hash(*columns: np.ndarray) -> UInt64[np.ndarray, " rows"]:

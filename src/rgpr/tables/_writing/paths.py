@@ -54,18 +54,24 @@ def name_files(flags: Mapping[str, Any], inputs: Iterable[Path]) -> Files:
 
     taken = [*inputs, *(flags[key] for key in ("at", "mask", "regions") if flags[key])]
     for name, path in files.given.items():
-        if name in _SUFFIXES and path.suffix.lower() not in _SUFFIXES[name]:
-            raise ValueError(f"{flag(name)} {path} must end in {' or '.join(_SUFFIXES[name])}")
-        if any(_same_file(path, other) for other in taken):
-            raise ValueError(f"{flag(name)} {path} would overwrite another file of this run")
-        if not path.parent.is_dir():
-            raise ValueError(f"{flag(name)} {path}: there is no folder {path.parent}")
-        if path.is_dir() or not os.access(path.parent, os.W_OK):
-            raise ValueError(f"{flag(name)} {path} is a folder, or in one that is read-only")
+        check_target(name, path, _SUFFIXES.get(name), taken)
         taken.append(path)
     if files.format == "geotiff" and flags["at"]:
         raise ValueError("a GeoTIFF holds a grid: for the sites of --at, write .nc or .csv")
     return files
+
+
+def check_target(
+    name: str, path: Path, suffixes: tuple[str, ...] | None, taken: Iterable[Path]
+) -> None:
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"{flag(name)} {path} must end in {' or '.join(suffixes)}")
+    if any(_same_file(path, other) for other in taken):
+        raise ValueError(f"{flag(name)} {path} would overwrite another file of this run")
+    if not path.parent.is_dir():
+        raise ValueError(f"{flag(name)} {path}: there is no folder {path.parent}")
+    if path.is_dir() or not os.access(path.parent, os.W_OK):
+        raise ValueError(f"{flag(name)} {path} is a folder, or in one that is read-only")
 
 
 def _same_file(a: Path, b: Path) -> bool:

@@ -38,10 +38,13 @@ class Observed:
     def batch(self, size: int, noise_variance: float) -> rgpr.Batch:
         """Padded to `size` rows, so that one compilation serves every batch."""
         rows = self[np.minimum(np.arange(size), len(self) - 1)]
-        noise = rows.excess
-        if noise is not None:
-            noise = np.maximum(noise_variance + noise, _LEAST_SHARED_NOISE * noise_variance)
-        return rgpr.Batch(rows.x, rows.y, np.arange(size) < len(self), rows.time, noise)
+        live = np.arange(size) < len(self)
+        return rgpr.Batch(rows.x, rows.y, live, rows.time, rows.noise(noise_variance))
+
+    def noise(self, usual: float) -> Float[np.ndarray, " rows"] | None:
+        if self.excess is None:
+            return None
+        return np.maximum(usual + self.excess, _LEAST_SHARED_NOISE * usual)
 
     def for_fitting(self) -> "Observed":
         """With gaps in place of the readings that must not set a model's parameters."""

@@ -23,7 +23,7 @@ from rgpr.tables._mapping.scaling.observed import Observed
 _ROOM = 16
 _GROWTH = 1.5  # The model is fitted again each time the record has grown by this factor.
 # One gauge in a storm stands far further from its neighbours than any thermometer does.
-_OUTLIER, _OUTLIER_IF_INTERMITTENT = 5.0, 12.0
+_OUTLIER, _OUTLIER_IF_INTERMITTENT = 8.0, 16.0
 _COPIES = 36  # of a matrix of stations², in the state and the work of one step
 
 

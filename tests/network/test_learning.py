@@ -1,0 +1,115 @@
+"""What a network learns from its record, and what it makes of wrong readings."""
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+
+import rgpr
+from rgpr import kernels, policies
+
+STATIONS, DAYS = 32, 150
+PLACES = np.random.default_rng(0).uniform(0, 3, (STATIONS, 2))
+MODEL = rgpr.Model(
+    kernels.Component(kernels.Matern32(4.0, 1.5), 3.0) + kernels.Nugget(0.25),
+    noise_variance=0.04,
+    trend="constant",
+)
+POLICY = policies.Stations(STATIONS)
+
+
+def weather(seed=0):
+    """The field at the stations, offsets included, and its readings."""
+    random, r = np.random.default_rng(seed), 3**0.5 * cdist(PLACES, PLACES) / 1.5
+    field = 2 * random.normal(size=(DAYS, STATIONS)) @ np.linalg.cholesky((1 + r) * np.exp(-r)).T
+    for day in range(1, DAYS):
+        field[day] = np.exp(-1 / 3) * field[day - 1] + (1 - np.exp(-2 / 3)) ** 0.5 * field[day]
+    field += random.normal(0, 0.5, STATIONS)
+    return field, field + random.normal(0, 0.2, field.shape)
+
+
+def stream_of(y):
+    return rgpr.Batch(np.tile(PLACES, (DAYS, 1, 1)), y, time=np.arange(DAYS, dtype=float))
+
+
+def simulate(y):
+    return rgpr.simulate(MODEL, stream_of(y), targets=PLACES, policy=POLICY)
+
+
+def rms(error):
+    return float(np.sqrt(np.mean(np.square(error))))
+
+
+def test_it_finds_a_noisy_station():
+    field, y = weather()
+    y[:, 3] = field[:, 3] + np.random.default_rng(1).normal(0, 1.0, DAYS)
+    noise = np.sqrt(simulate(y).state.window.noise_variances)
+    assert 0.7 < noise[3] < 1.2
+    assert 0.15 < np.median(noise) < 0.25
+
+
+def test_a_silent_station_is_filled_in_from_its_distant_twin():
+    field, y = weather()
+    twins = list(np.unravel_index(np.argmax(cdist(PLACES, PLACES)), (STATIONS,) * 2))
+    shared = np.random.default_rng(1).normal(0, 1.5, (DAYS, 1))
+    errors = []
+    for sharing in (twins, twins[:1]):
+        readings = y.copy()
+        readings[:, sharing] += shared
+        truth, readings[120:, twins[0]] = readings[120:, twins[0]].copy(), np.nan
+        errors.append(rms(simulate(readings).mean[120:, twins[0]] - truth))
+    assert errors[0] < 0.9 * errors[1]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rough_days_raise_no_alarm_and_widen_the_intervals(seed):
+    field, y = weather(seed)
+    roughness = np.exp(np.random.default_rng(seed).normal(0, 0.35, (DAYS, 1)))
+    y += (roughness - 1) * np.random.default_rng(9).normal(0, 0.4, y.shape)
+    run = simulate(y)
+    assert run.alarm.sum() <= 1
+    assert run.monitor.set_aside.sum() <= 2
+    assert np.corrcoef(np.abs(roughness[20:, 0] - 1), run.variance[20:].mean(axis=1))[0, 1] > 0.5
+
+
+@pytest.mark.parametrize("fault", ["offset", "stuck", "scaled"])
+def test_a_broken_station_is_kept_out_and_let_back(fault):
+    field, y = weather()
+    y[60:100, 5] = {"offset": y[60:100, 5] + 6, "stuck": 12.0, "scaled": 3 * y[60:100, 5] + 20}[
+        fault
+    ]
+    run = simulate(y)
+    suspect = np.asarray(run.monitor.suspect)
+    assert suspect[65:100, 5].all()
+    assert not suspect[110:].any()
+    assert suspect.any(axis=0).sum() == 1
+    assert rms(run.mean[62:100, 5] - field[62:100, 5]) < 1.0
+    assert not run.monitor.set_aside[110:, 5].any()
+    assert not run.alarm.any()
+
+
+def test_a_third_of_the_stations_changing_units_raises_an_alarm_at_once():
+    field, y = weather()
+    y += 60
+    y[80:, ::3] = (y[80:, ::3] - 32) / 1.8
+    run = simulate(y)
+    assert np.flatnonzero(run.alarm)[0] == 80
+    assert rms(run.mean[80:, 1::3] - 60 - field[80:, 1::3]) < 0.5
+
+
+@pytest.mark.parametrize("shift", [30.0, 1e4])
+def test_a_lasting_shift_of_the_whole_field_is_followed(shift):
+    field, y = weather()
+    y[80:] += shift
+    run = simulate(y)
+    assert rms(run.mean[84:] - shift - field[84:]) < 0.5
+    assert not run.monitor.suspect[-1].any()
+
+
+def test_the_fit_recovers_the_model_despite_gaps():
+    y = np.where(np.random.default_rng(1).random((DAYS, STATIONS)) < 0.1, np.nan, weather()[1])
+    kernel = kernels.Component(kernels.Matern32(1.0, 0.5), 10.0) + kernels.Nugget(1.0)
+    fitted = rgpr.fit(rgpr.Model(kernel, 0.5, trend="constant"), stream_of(y), policy=POLICY)
+    component = fitted.kernel.left
+    found = component.kernel.variance, component.kernel.lengthscale, component.timescale
+    np.testing.assert_allclose([*found, fitted.noise_variance], [4, 1.5, 3, 0.04], rtol=0.2)
+    assert fitted.kernel.right.variance == pytest.approx(0.25, rel=0.6)
