@@ -67,12 +67,12 @@ def satellite_file():
     time = 10.0 * np.arange(305)
     track = {"time_s": time, "lon": time / 9, "lat": 60 * np.sin(time / 500)}
     pd.DataFrame(track).assign(windspeed=7 + np.cos(time / 70)).to_csv("in.csv", index=False)
-    return ["in.csv", "--window", "40"]
+    return ["in.csv", "--spacing", "30"]
 
 
 EXAMPLES = {
     "adaptive_monitor": (list, r"Alarms at steps \[.*90"),
-    "jason3_wind": (satellite_file, r"(?s)steps.*within \de-1\d.*blocks.*within \de-1\d"),
+    "jason3_wind": (satellite_file, r"RMSE [01]\.\d\d m/s"),
     "menke_figures": (list, "Saved"),
     "own_policy": (list, r"Threshold 5: .* restarts: 1"),
     "power_curve": (turbine_file, r"future RMSE [01]\."),

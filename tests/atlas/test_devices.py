@@ -31,7 +31,10 @@ def on_a_mesh(out, devices, address=None, process=None):
     jax.config.update("jax_num_cpu_devices", int(devices))
     if address:
         jax.distributed.initialize(
-            address, 2, int(process), cluster_detection_method="deactivate",
+            address,
+            2,
+            int(process),
+            cluster_detection_method="deactivate",
             coordinator_bind_address=address,
         )
     assert jax.device_count() == 4
