@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Callable, Iterable
 from typing import Any, Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,12 +14,12 @@ from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, precision_of
 from rgpr._model.report import Report
 from rgpr._model.store import layout_of
+from rgpr._run.blocks.monitored import monitored_blocks, run_monitored
 from rgpr._run.blocks.route import run_blocks
 from rgpr._run.blocks.size import Blocks, choose_blocks
 from rgpr._run.inputs import matched, named
 from rgpr._run.step import (
     State,
-    advance,
     as_lead,
     blame_lead,
     in_charge,
@@ -28,14 +27,13 @@ from rgpr._run.step import (
     settled,
     with_window,
 )
-from rgpr._run.stepping import run_steps
+from rgpr._run.stepping import Saver, run_lean, run_steps
 from rgpr._run.updates import check_policy, checked_layout
 from rgpr._support.checks import as_float, is_traced
 from rgpr._support.containers import column_names
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled, when
 from rgpr._window import access
-from rgpr._window.state import Window
 from rgpr.policies._keeper import Keeper
 from rgpr.policies._scheduled import Scheduled
 from rgpr.solvers import Solver
@@ -43,7 +41,6 @@ from rgpr.solvers import Solver
 Route = Literal["auto", "steps", "blocks"]
 
 _FIELDS = tuple(field.name for field in dataclasses.fields(Report))
-_MAP = ("mean", "variance")
 
 
 class Run(Report):
@@ -97,15 +94,20 @@ def simulate(
         state = first_state(model, stream, targets, policy, capacity, solver)
     window, stream = matched(state.window, stream, 2)
     state, lead, allowed = with_window(state, window), as_lead(lead), None
-    blocks = blocks_for(state, stream, route)
+    watched, save = _monitored_blocks_for(state, stream, route), _saver(save)
+    blocks = None if watched else blocks_for(state, stream, route)
     if is_traced(lead):
         allowed, stream, lead = screen_lead(stream, lead)
-    along = functools.partial(_simulate, state, stream, lead, _saver(save))
-    run, trusted = along(blocks)
-    if blocks is not None and is_traced(trusted):
-        run = when(~trusted, lambda: along(None)[0], run)
-    elif blocks is not None and not trusted:
-        run, _ = along(None)
+    along = functools.partial(_simulate, state, stream, lead, save)
+    if watched:
+        last, (status, kept) = run_monitored(state, stream, lead, Saver(save), watched)
+        run = _as_run(last, status, kept, save)
+    else:
+        run, trusted = along(blocks)
+        if blocks is not None and is_traced(trusted):
+            run = when(~trusted, lambda: along(None)[0], run)
+        elif blocks is not None and not trusted:
+            run, _ = along(None)
     if allowed is not None:
         run = dataclasses.replace(blame_lead(allowed, run), state=blame_lead(allowed, run.state))
     if not is_traced(run):
@@ -141,8 +143,8 @@ def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
     if span is None or not access.can_run_by_blocks(window):
         if route == "blocks":
             raise ValueError(
-                "route='blocks' needs Fixed or Recent with a plain number, the default solver, "
-                "no Component, and a seam if a LonLat kernel has a linear trend"
+                "route='blocks' needs Fixed or Recent, Adaptive or Misfit with a plain number, "
+                "the default solver, no Component, and a seam if a LonLat kernel has a linear trend"
             )
         return None
     assert isinstance(policy, Scheduled)
@@ -152,6 +154,11 @@ def blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
     targets = 0 if points is None else len(points)
     blocks, pays = choose_blocks(steps, k, targets, held, span, shrinks or _looks_full(stream))
     return blocks if pays or route == "blocks" else None
+
+
+def _monitored_blocks_for(state: State, stream: Batch, route: Route) -> Blocks | None:
+    found = route in ("auto", "blocks") and monitored_blocks(state, stream, _looks_full(stream))
+    return found[0] if found and (found[1] or route == "blocks") else None
 
 
 def _looks_full(stream: Batch) -> bool:
@@ -175,49 +182,20 @@ def _simulate(
     state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None
 ) -> tuple[Run, Array]:
     """The run, and whether it can be trusted. By steps it always can."""
-
-    def keep(report: Report) -> Any:
-        return save(report) if callable(save) else {name: getattr(report, name) for name in save}
-
-    lead, trusted = lead.astype(state.window.time.dtype), jnp.asarray(True)
+    keep, lead, trusted = Saver(save), lead.astype(state.window.time.dtype), jnp.asarray(True)
     if blocks is None:
-        last, (status, kept) = _run_lean_steps(state, stream, lead, keep)
+        last, (status, kept) = run_lean(run_steps, state, stream, lead, keep)
     else:
         (last, (status, kept)), trusted = run_blocks(state, stream, lead, keep, blocks)
         # Blocks leave out the fades that another policy may have given the first readings.
         trusted = trusted & access.is_unfaded(state.window)
+    return _as_run(last, status, kept, save), trusted
+
+
+def _as_run(last: State, status: Array, kept: Any, save: Any) -> Run:
     fields: dict[str, Any] = dict.fromkeys(_FIELDS)
     fields.update({} if callable(save) else kept, status=status)
-    return Run(**fields, state=last, saved=kept if callable(save) else None), trusted
-
-
-def _run_lean_steps(
-    state: State, stream: Batch, lead: Array, keep: Callable[[Report], Any]
-) -> tuple[State, tuple[Array, Any]]:
-    """`run_steps`, without keeping up any part of the map that `keep` does not read."""
-    whole = state.window
-    if not isinstance(whole, Window) or layout_of(whole).targets is None:
-        return run_steps(state, stream, lead, keep)
-    batch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), stream)
-    shapes = jax.eval_shape(advance, state, batch, lead)[1]
-    if "variance" in (read := _map_fields_read(keep, shapes)):
-        return run_steps(state, stream, lead, keep)
-    state = with_window(state, access.without_variance(whole, keep_mean="mean" in read))
-
-    def keep_as_if_whole(report: Report) -> Any:
-        blank = {name: jnp.zeros_like(shapes.mean) for name in _MAP if name not in read}
-        return keep(dataclasses.replace(report, **blank))
-
-    last, results = run_steps(state, stream, lead, keep_as_if_whole)
-    return with_window(last, access.with_map_of(last.window, whole)), results
-
-
-def _map_fields_read(keep: Callable[[Report], Any], report: Report) -> set[str]:
-    """Trace `keep` on a report of shapes, and see which of the map's arrays it touches."""
-    traced = jax.make_jaxpr(keep)(report).jaxpr
-    used = {id(v) for v in (*traced.outvars, *(v for e in traced.eqns for v in e.invars))}
-    inputs = jax.tree.unflatten(jax.tree.structure(report), traced.invars)
-    return {name for name in _MAP if id(getattr(inputs, name)) in used}
+    return Run(**fields, state=last, saved=kept if callable(save) else None)
 
 
 def _warn_of_trouble(run: Run) -> None:

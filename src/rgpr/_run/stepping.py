@@ -1,8 +1,9 @@
 """A whole stream, one step after another."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,10 +12,27 @@ from jaxtyping import Array, Float
 
 from rgpr._model.batch import Batch
 from rgpr._model.report import Report
+from rgpr._model.store import layout_of
 from rgpr._run.step import State, advance, with_window
 from rgpr._support.tracing import regroup, take
+from rgpr._window import access
+from rgpr._window.state import Window
+
+T = TypeVar("T")
 
 _SHORT = 32
+_MAP = ("mean", "variance")
+
+
+class Saver(eqx.Module):
+    """Keeps these fields of a report, or what this function makes of it."""
+
+    save: Callable[[Report], Any] | tuple[str, ...] = eqx.field(static=True)
+
+    def __call__(self, report: Report) -> Any:
+        if callable(self.save):
+            return self.save(report)
+        return {name: getattr(report, name) for name in self.save}
 
 
 def run_steps(
@@ -41,6 +59,39 @@ def run_steps(
     status, kept = take(regroup(results, 2, len(stretches.x) * length), slice(steps))
     window = eqx.tree_at(lambda store: store.status, state.window, status[-1])
     return with_window(state, window), (status, kept)
+
+
+def run_lean(
+    run: Callable[..., tuple[State, T]],
+    state: State,
+    stream: Batch,
+    lead: Array,
+    keep: Callable[[Report], Any],
+) -> tuple[State, T]:
+    """`run`, such as `run_steps`, with no upkeep of any part of the map that `keep` ignores."""
+    whole = state.window
+    if not isinstance(whole, Window) or layout_of(whole).targets is None:
+        return run(state, stream, lead, keep)
+    batch = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape[1:], leaf.dtype), stream)
+    shapes = jax.eval_shape(advance, state, batch, lead)[1]
+    if "variance" in (read := _map_fields_read(keep, shapes)):
+        return run(state, stream, lead, keep)
+    state = with_window(state, access.without_variance(whole, keep_mean="mean" in read))
+
+    def keep_as_if_whole(report: Report) -> Any:
+        blank = {name: jnp.zeros_like(shapes.mean) for name in _MAP if name not in read}
+        return keep(dataclasses.replace(report, **blank))
+
+    last, results = run(state, stream, lead, keep_as_if_whole)
+    return with_window(last, access.with_map_of(last.window, whole)), results
+
+
+def _map_fields_read(keep: Callable[[Report], Any], report: Report) -> set[str]:
+    """Trace `keep` on a report of shapes, and see which of the map's arrays it touches."""
+    traced = jax.make_jaxpr(keep)(report).jaxpr
+    used = {id(v) for v in (*traced.outvars, *(v for e in traced.eqns for v in e.invars))}
+    inputs = jax.tree.unflatten(jax.tree.structure(report), traced.invars)
+    return {name for name in _MAP if id(getattr(inputs, name)) in used}
 
 
 def _stretch(steps: int) -> int:
