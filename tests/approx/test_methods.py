@@ -10,7 +10,7 @@ from sklearn.gaussian_process.kernels import Matern, WhiteKernel
 from rgpr import approx, kernels
 from rgpr.approx._methods.localgp import greedy_design
 from rgpr.approx._methods.twinning import twin
-from rgpr.approx._methods.vecchia import conditioning_sets
+from rgpr.approx._methods.vecchia import conditioning_sets, maximin_orders
 from rgpr.approx._numerics import neighbours as _neighbours
 from rgpr.approx._numerics.conditionals import score_conditionals
 from rgpr.approx._numerics.dense import score_blocks
@@ -32,7 +32,7 @@ def test_with_every_predecessor_the_likelihood_and_gradient_are_exact(likelihood
     kernel = radial_kernel(kernels.Matern32(1.3, [0.4, 20.0]), None)
     parameters, rows = Parameters(kernel, 0.02, 4.5), np.arange(60)
     if likelihood == "vecchia":
-        sets = conditioning_sets(X / kernel.lengthscale, [rows], rows, 59, RANDOM)
+        sets = conditioning_sets(X / kernel.lengthscale, [RANDOM.permutation(rows)], rows, 59)
         score = score_conditionals(parameters, X, Y, sets)
     else:
         score = score_blocks(parameters, X, Y, np.append(rows, -1)[None])
@@ -45,9 +45,9 @@ def test_with_every_predecessor_the_likelihood_and_gradient_are_exact(likelihood
 @pytest.mark.parametrize(
     ("method", "smoothness", "tolerance"),
     [
-        (approx.Vecchia(neighbours=60), 1.5, 1e-6),
+        (approx.Vecchia(kernels.Matern32(), neighbours=60), 1.5, 1e-6),
         # The share of a joint variance that comes from other points is estimated from draws.
-        (approx.Vecchia(neighbours=60, joint=True), 1.5, 0.03),
+        (approx.Vecchia(kernels.Matern32(), neighbours=60, joint=True), 1.5, 0.03),
         (approx.TempGP(), 2.5, 1e-6),
     ],
 )
@@ -64,7 +64,7 @@ def test_with_every_row_as_a_neighbour_the_fit_is_the_exact_gp(method, smoothnes
 
 def test_conditioning_sets_are_the_nearest_predecessors_in_maximin_order_within_a_block():
     points, blocks = RANDOM.random((400, 3)), [np.arange(0, 400, 2), np.arange(1, 400, 2)]
-    sets = conditioning_sets(points, blocks, np.arange(400), 7, RANDOM)
+    sets = conditioning_sets(points, maximin_orders(points, blocks, RANDOM), np.arange(400), 7)
     for block, own in zip(blocks, np.split(sets, 2), strict=True):
         order = own[:, -1]
         assert sorted(order) == list(block)

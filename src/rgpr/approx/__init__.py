@@ -11,6 +11,7 @@ from rgpr.approx._data.robot import robot_arm
 from rgpr.approx._data.thinning import thinning_number
 from rgpr.approx._fitted.fit import Fitted, fit, predict
 from rgpr.approx._fitted.storage import load, save
+from rgpr.approx._methods.base import Method
 from rgpr.approx._methods.localgp import LocalGP
 from rgpr.approx._methods.tempgp import TempGP
 from rgpr.approx._methods.twingp import TwinGP
@@ -19,6 +20,7 @@ from rgpr.approx._methods.vecchia import Vecchia
 __all__ = [
     "Fitted",
     "LocalGP",
+    "Method",
     "TempGP",
     "TwinGP",
     "Vecchia",

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Shaped
 
 from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.containers import Names, column_names, in_order, plain
 
 MAX_INPUTS = 200
 _LARGEST = 1e140
@@ -25,9 +26,10 @@ def count_within(name: str, value: Any, maximum: int, minimum: int = 1) -> int:
 
 def _on_host(name: str, value: Any) -> np.ndarray:
     if is_traced(value):
-        raise TypeError(f"{name} is traced, but rgpr.approx runs outside jit, vmap and grad")
-    if np.ma.isMaskedArray(value) and value.dtype.kind in "iuf":
-        return np.ma.filled(value.astype(float), np.nan)
+        raise TypeError(
+            f"{name} is traced, but only the points of approx.predict may be: "
+            "the rest of rgpr.approx runs outside jit, vmap and grad"
+        )
     try:
         return np.asarray(value)
     except ValueError as error:
@@ -35,7 +37,12 @@ def _on_host(name: str, value: Any) -> np.ndarray:
 
 
 def as_numbers(name: str, value: Any) -> Float[np.ndarray, "..."]:
-    array = _on_host(name, value)
+    try:
+        array = _on_host(name, plain(name, value))
+    except TypeError:
+        if is_traced(value):
+            raise
+        raise TypeError(f"{name} must hold real numbers, not dates or durations") from None
     if array.dtype.kind in "cmMSU":
         raise TypeError(f"{name} must hold real numbers, got {array.dtype}")
     try:
@@ -44,8 +51,12 @@ def as_numbers(name: str, value: Any) -> Float[np.ndarray, "..."]:
         raise TypeError(f"{name} must hold real numbers: {error}") from None
 
 
-def as_inputs(x: Any) -> Float[np.ndarray, "rows dim"]:
-    x = as_numbers("x", x)
+def as_inputs(x: Any, names: Names = None) -> Float[np.ndarray, "rows dim"]:
+    """Named columns are put in the order of `names`."""
+    return as_columns(in_order(as_numbers("x", x), column_names(x), names))
+
+
+def as_columns(x: Any) -> Any:
     if x.ndim == 1:
         x = x[:, None]
     if x.ndim != 2 or x.shape[1] == 0:
@@ -65,8 +76,14 @@ def as_readings(y: Any, rows: int) -> Float[np.ndarray, " rows"]:
 def as_stamps(time: Any, rows: int) -> Shaped[np.ndarray, " rows"]:
     """Dates, durations or numbers. Integers stay whole, to keep every digit of an epoch count."""
     stamps = _one_per_row("time", _on_host("time", time), rows)
-    if stamps.dtype.kind == "O" and all(hasattr(stamp, "year") for stamp in stamps):
-        return np.array([_as_utc(stamp) for stamp in stamps], "datetime64[us]")
+    if np.ma.is_masked(time):
+        gap = np.array("NaT", stamps.dtype) if stamps.dtype.kind in "mM" else np.nan
+        stamps = np.where(np.ma.getmaskarray(time).reshape(rows), gap, stamps)
+    if stamps.dtype.kind == "O":
+        if any(hasattr(stamp, "year") for stamp in stamps):
+            return np.array([_as_utc(stamp) for stamp in stamps], "datetime64[us]")
+        if any(hasattr(stamp, "total_seconds") for stamp in stamps):
+            return np.array(stamps.tolist(), "timedelta64[us]")
     if stamps.dtype.kind in "mM":
         unit = np.datetime_data(stamps.dtype)[0]
         # Months and years have no fixed length.
@@ -75,6 +92,10 @@ def as_stamps(time: Any, rows: int) -> Shaped[np.ndarray, " rows"]:
 
 
 def _as_utc(stamp: Any) -> Any:
+    if not hasattr(stamp, "year"):
+        if np.isnan(as_numbers("time", [stamp])[0]):
+            return None
+        raise TypeError(f"time mixes dates with {stamp!r}")
     if stamp != stamp:  # pandas' NaT
         return None
     offset = stamp.utcoffset() if getattr(stamp, "tzinfo", None) else None
@@ -129,11 +150,12 @@ class Scaling(eqx.Module):
             raise ValueError(f"{name} has values beyond {_LARGEST:g}, whose squares would overflow")
         return cls(columns.mean(axis=0), np.where(varying(columns), columns.std(axis=0), 0))
 
-    def __call__(self, columns: Float[np.ndarray, "rows dim"]) -> Float[np.ndarray, "rows kept"]:
+    def __call__(self, columns: Float[Any, "rows dim"]) -> Float[Any, "rows kept"]:
         kept = self.spread > 0
         if not kept.any():
-            return np.zeros((len(columns), 1))
-        return _rounded((columns[:, kept] - self.centre[kept]) / self.spread[kept])
+            return 0 * columns[:, :1]
+        standard = (columns[:, kept] - self.centre[kept]) / self.spread[kept]
+        return standard if is_traced(columns) else _rounded(standard)
 
 
 class Clock(eqx.Module):

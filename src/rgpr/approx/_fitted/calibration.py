@@ -1,16 +1,18 @@
 """Rescale a method's variances so that they match its errors on rows that it did not see."""
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.chunks import at_each
 from rgpr.approx._numerics.neighbours import Withheld
 
 _NEIGHBOURS = 50
 # The global factor always keeps a share, so that no variance can collapse.
 _LOCAL_SHARES = np.array([0, 0.25, 0.5, 0.75, 0.9, 0.97])
-_SMALLEST_FACTOR = 1e-6
 
 
 class Calibration(eqx.Module):
@@ -30,7 +32,6 @@ class Calibration(eqx.Module):
         withheld: Withheld,
     ) -> "Calibration":
         """Choose the blend with the best held-out log score. Even noise gets the global factor."""
-        squared_z = np.maximum(squared_z, _SMALLEST_FACTOR)
         local = cls(rows, scaled, squared_z, 1.0).factor(scaled, withheld)
         factors = np.outer(_LOCAL_SHARES, local - squared_z.mean()) + squared_z.mean()
         loss = np.mean(np.log(factors) + squared_z / factors, axis=1)
@@ -47,3 +48,16 @@ class Calibration(eqx.Module):
         near = neighbours.nearest(tree, scaled, _NEIGHBOURS, withheld)
         local = np.append(self.squared_z, overall)[near].mean(axis=1)
         return overall + self.local_share * (local - overall)
+
+    def traced(self, scaled: Float[Array, "points dim"]) -> Float[Array, " points"]:
+        """`factor` with nothing withheld, in JAX."""
+        overall = float(self.squared_z.mean())
+        if self.local_share == 0:
+            return jnp.full(len(scaled), overall)
+        count = min(_NEIGHBOURS, len(self.rows))
+
+        def nearby(point: Array) -> Array:
+            near = jax.lax.top_k(-jnp.sum((point - self.scaled) ** 2, axis=1), count)[1]
+            return jnp.sum(jnp.asarray(self.squared_z)[near] - overall) / _NEIGHBOURS
+
+        return overall + self.local_share * at_each(nearby, jax.lax.stop_gradient(scaled))

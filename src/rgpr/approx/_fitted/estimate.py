@@ -1,12 +1,18 @@
 """A method's estimate of f, with variances that have been checked against its errors."""
 
-import equinox as eqx
-import numpy as np
-from jaxtyping import Float, Int
+from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from rgpr._support.numerics import numerics
 from rgpr.approx._fitted.calibration import Calibration
+from rgpr.approx._fitted.scatter import Scatter
 from rgpr.approx._methods.base import Moments, Posterior
 from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.chunks import outside_trace
 from rgpr.approx._numerics.neighbours import Withheld
 
 _CHECKED_ROWS = 3000
@@ -14,12 +20,16 @@ _CHECKED_ROWS = 3000
 _FEWEST_ROWS = 30
 # In units of the variance of y. It keeps z-scores finite when y is constant.
 _SMALLEST_NOISE = 1e-14
+_SMALLEST_FACTOR = 1e-6
 _POINTS_AT_ONCE = 50_000
 
 
 class Estimate(eqx.Module):
+    """`scatter` scales the variance by broad trends, and `calibration` by what they leave."""
+
     posterior: Posterior
     calibration: Calibration | None
+    scatter: Scatter | None = None
 
     def calibrated(self, thinning: int, rng: np.random.Generator) -> "Estimate":
         """Rows are checked without their neighbours in time, as a future row would be."""
@@ -30,8 +40,14 @@ class Estimate(eqx.Module):
         withheld = neighbours.around(rows, thinning)
         held_out = self.predict(x[rows], withheld)
         squared_z = (y[rows] - held_out.mean) ** 2 / held_out.reading_variance
+        if not np.isfinite(squared_z).all():
+            raise FloatingPointError("the method's held-out predictions are not all finite")
+        squared_z = np.maximum(squared_z, _SMALLEST_FACTOR)
+        features = np.column_stack([held_out.mean, x[rows]])
+        scatter = Scatter.of(features, squared_z)
         scaled = self.posterior.scaled(x[rows])
-        return Estimate(self.posterior, Calibration.of(rows, scaled, squared_z, withheld))
+        calibration = Calibration.of(rows, scaled, squared_z / scatter(features), withheld)
+        return Estimate(self.posterior, calibration, scatter)
 
     def predict(self, points: Float[np.ndarray, "points dim"], withheld: Withheld) -> Moments:
         # Batches bound the memory that tables of neighbours take.
@@ -41,7 +57,19 @@ class Estimate(eqx.Module):
         factor = 1.0
         if self.calibration is not None:
             factor = self.calibration.factor(self.posterior.scaled(points), withheld)
-        return Moments(mean, factor * variance, np.maximum(factor * noise, _SMALLEST_NOISE))
+        return self._rescaled(Moments(mean, variance, noise), points, factor, np)
+
+    def traced(self, points: Float[Array, "points dim"]) -> Moments:
+        factor = 1.0
+        if self.calibration is not None:
+            factor = self.calibration.traced(self.posterior.scaled(points))
+        return self._rescaled(self.posterior.traced(points), points, factor, jnp)
+
+    def _rescaled(self, raw: Moments, points: Any, factor: Any, xp: Any) -> Moments:
+        if self.scatter is not None:
+            factor = factor * self.scatter(xp.column_stack([raw.mean, points]), xp)
+        noise = xp.maximum(factor * raw.noise_variance, _SMALLEST_NOISE)
+        return Moments(raw.mean, factor * raw.variance, noise)
 
     def residuals(
         self, rows: Int[np.ndarray, "*shape"]
@@ -50,7 +78,8 @@ class Estimate(eqx.Module):
         x, y = self.posterior.x, self.posterior.y
         error, z = np.zeros((2, len(y)))
         if len(rows := np.unique(rows[rows >= 0])):
-            held_out = self.predict(x[rows], neighbours.around(rows, 1))
+            with outside_trace(), numerics():
+                held_out = self.predict(x[rows], neighbours.around(rows, 1))
             error[rows] = y[rows] - held_out.mean
             z[rows] = error[rows] / np.sqrt(held_out.reading_variance)
         return error, z

@@ -4,19 +4,25 @@ import warnings
 from typing import Any, Literal, get_args
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from rgpr._model.field import Field
+from rgpr._support.checks import as_float, is_traced
+from rgpr._support.containers import Names, column_names
 from rgpr._support.numerics import numerics
+from rgpr._support.tracing import lenient
 from rgpr.approx._data import inputs as _data
 from rgpr.approx._data.inputs import Clock, Scaling
 from rgpr.approx._data.random import generator
 from rgpr.approx._data.thinning import choose_thinning, thinned_blocks
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._fitted.temporal import LocalTerm, SharedTerm
-from rgpr.approx._methods.base import Method
+from rgpr.approx._methods.base import Method, Moments, learn_posterior
 from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.chunks import outside_trace
 from rgpr.approx._numerics.progress import stage
 
 Temporal = Literal["shared", "local", "input", "none"]
@@ -38,6 +44,13 @@ class Fitted(eqx.Module):
     _clock: Clock | None
     _time_is_input: bool
     _term: SharedTerm | LocalTerm | None
+    _names: Names = None
+
+    @property
+    def kernel(self) -> Any:
+        """The kernel of f, with the fitted `variance` and `lengthscale`."""
+        scales = np.asarray(self.variance), self.lengthscale
+        return eqx.tree_at(lambda k: (k.variance, k.lengthscale), self._parameters.kernel, scales)
 
     @property
     def lengthscale(self) -> Float[np.ndarray, " dim"]:
@@ -67,7 +80,9 @@ class Fitted(eqx.Module):
 
     @property
     def _parameters(self):
-        return self._estimate.posterior.parameters
+        if (parameters := self._estimate.posterior.parameters) is None:
+            raise AttributeError("a model from a Method of your own has no kernel to describe")
+        return parameters
 
 
 def fit(
@@ -85,8 +100,8 @@ def fit(
     """Fit `y = f(x) + g(time) + noise`, in float64 whatever JAX's setting.
 
     Args:
-        method: `Vecchia()`, `TempGP()`, `TwinGP()` or `LocalGP()`.
-        x: inputs of shape `(rows, inputs)`, in any units.
+        method: `Vecchia()`, `TempGP()`, `TwinGP()`, `LocalGP()` or a `Method` of your own.
+        x: inputs of shape `(rows, inputs)`, in any units. A table's column names are remembered.
         y: readings of shape `(rows,)`. Rows with NaN are dropped.
         time: numbers or dates, in any order. Without it rows must be in time order, and there
             is no g.
@@ -99,7 +114,7 @@ def fit(
     """
     _check_options(method, temporal, time)
     rng = generator(key)
-    x = _data.as_inputs(x)
+    names, x = column_names(x), _data.as_inputs(x)
     y = _data.as_readings(y, len(x))
     present = _data.readings_present(x, y)
     x, y, clock, times = _in_time_order(x, y, time, present)
@@ -112,7 +127,8 @@ def fit(
 
     with numerics():
         with stage("Fitting f", progress):
-            posterior = method.learn(standard_x, standard_y, thinned_blocks(len(y), blocks), rng)
+            rows = thinned_blocks(len(y), blocks)
+            posterior = learn_posterior(method, standard_x, standard_y, rows, rng)
         estimate = Estimate(posterior, None)
         if calibrate:
             with stage("Calibrating", progress):
@@ -124,13 +140,16 @@ def fit(
         elif times is not None and temporal == "local":
             term = LocalTerm(times, blocks if blocks > 1 else choose_thinning("auto", x, y))
     dropped = int(np.sum(~present))
-    return Fitted(blocks, dropped, inputs, output, estimate, clock, temporal == "input", term)
+    return Fitted(
+        blocks, dropped, inputs, output, estimate, clock, temporal == "input", term, names
+    )
 
 
 def _check_options(method: Any, temporal: Any, time: Any) -> None:
     if not isinstance(method, Method):
         raise TypeError(
-            f"method must be Vecchia(), TempGP(), TwinGP() or LocalGP(), got {method!r:.80}"
+            "method must be Vecchia(), TempGP(), TwinGP(), LocalGP() or another approx.Method, "
+            f"got {method!r:.80}"
         )
     if temporal not in get_args(Temporal):
         raise ValueError(f"temporal must be one of {get_args(Temporal)}, got {temporal!r}")
@@ -158,40 +177,75 @@ def predict(
 ) -> Field:
     """Predict at each row of `points`, as float64 NumPy arrays.
 
+    The points may be traced by `jit`, `vmap` or `grad`. The result is then JAX's, in its precision.
+
     Args:
-        fitted: the result of `fit` or `load`.
-        points: inputs of shape `(points, inputs)`.
+        fitted: the result of `fit` or `load`. A traced function must close over it.
+        points: inputs of shape `(points, inputs)`. Named columns may be in any order.
         time: a time for each point, to predict f + g. Without it the result is f alone.
         noise: whether the variance is that of a new reading.
         progress: whether to show progress on standard error.
     """
     require_fitted(fitted)
-    x = _data.as_inputs(points)
+    if is_traced(points):
+        return _predict_traced(fitted, points, noise, time)
+    x = known_inputs(fitted, points)
     _data.require_finite("x", x, True)
-    columns = len(fitted._inputs.spread) - fitted._time_is_input
-    if x.shape[1] != columns:
-        raise ValueError(f"x has {x.shape[1]} columns, but the model was fitted with {columns}")
     times = times_to_predict(fitted, time, len(x))
     if fitted._time_is_input:
         x = np.column_stack([x, np.asarray(times)])
+    if not len(x):
+        return Field(np.zeros(0), np.zeros(0))
 
-    mean = variance = np.zeros(0)
-    if len(x):
-        points = fitted._inputs(x)
-        with numerics(), stage("Predicting", progress):
-            moments = fitted._estimate.predict(points, neighbours.nothing_withheld(len(x)))
-            if fitted._term is not None and times is not None:
-                moments = fitted._term.add_to(moments, fitted._estimate, points, times)
-        mean, variance = moments.mean, moments.reading_variance if noise else moments.variance
-    if not np.isfinite(mean + variance).all():
+    points = fitted._inputs(x)
+    with outside_trace(), numerics(), stage("Predicting", progress):
+        moments = fitted._estimate.predict(points, neighbours.nothing_withheld(len(x)))
+        if fitted._term is not None and times is not None:
+            moments = fitted._term.add_to(moments, fitted._estimate, points, times)
+    if not np.isfinite(moments.mean + moments.reading_variance).all():
         raise FloatingPointError("a prediction is not finite: is x far outside the fitted range?")
-    centre, spread = fitted._output.centre[0], fitted._output.spread[0]
-    return Field(centre + spread * mean, np.maximum(spread**2 * variance, np.finfo(float).tiny))
+    return in_units(fitted, moments, noise)
+
+
+def _predict_traced(fitted: Fitted, points: Any, noise: bool, time: Any) -> Field:
+    with lenient(), jax.default_matmul_precision("highest"):
+        x = as_float("x", points).astype(float)
+        x = _as_fitted(fitted, _data.as_columns(x))
+        times = times_to_predict(fitted, time, len(x))
+        if fitted._time_is_input:
+            x = jnp.column_stack([x, jnp.asarray(times)])
+        points = fitted._inputs(x)
+        moments = fitted._estimate.traced(points)
+        if fitted._term is not None and times is not None:
+            moments = fitted._term.add_to(moments, fitted._estimate, points, times)
+        return in_units(fitted, moments, noise, jnp)
+
+
+def known_inputs(fitted: Fitted, x: Any) -> Float[np.ndarray, "rows dim"]:
+    """New inputs, with their columns as they were fitted."""
+    return _as_fitted(fitted, _data.as_inputs(x, fitted._names))
+
+
+def _as_fitted(fitted: Fitted, x: Any) -> Any:
+    columns = len(fitted._inputs.spread) - fitted._time_is_input
+    if x.shape[1] != columns:
+        raise ValueError(f"x has {x.shape[1]} columns, but the model was fitted with {columns}")
+    return x
+
+
+def in_units(fitted: Fitted, moments: Moments, noise: bool, xp: Any = np) -> Field:
+    centre, spread = float(fitted._output.centre[0]), float(fitted._output.spread[0])
+    variance = spread**2 * (moments.reading_variance if noise else moments.variance)
+    return Field(
+        centre + spread * moments.mean, xp.maximum(variance, np.finfo(variance.dtype).tiny)
+    )
 
 
 def require_fitted(fitted: Any) -> None:
     if not isinstance(fitted, Fitted):
         raise TypeError(f"fitted must come from approx.fit, got {type(fitted).__name__}")
+    if is_traced(fitted):
+        raise TypeError("fitted is traced: let the function close over it, and take only points")
 
 
 def times_to_predict(fitted: Fitted, time: Any, points: int) -> Float[np.ndarray, " n"] | None:

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from rgpr._model.field import Field
 from rgpr.approx._data import inputs
-from rgpr.approx._fitted.fit import Fitted, predict, require_fitted, times_to_predict
+from rgpr.approx._fitted.fit import Fitted, known_inputs, predict, require_fitted, times_to_predict
 from rgpr.approx._fitted.temporal import SharedTerm
 from rgpr.approx._numerics import neighbours
 
@@ -35,7 +35,7 @@ def new_residuals(
 ) -> tuple[Field, Coordinates, Float[np.ndarray, " rows"]]:
     """Also the prediction of f alone, with noise, that they are measured from."""
     shared_term(fitted)
-    x = inputs.as_inputs(x)
+    x = known_inputs(fitted, x)
     y, times = inputs.as_readings(y, len(x)), times_to_predict(fitted, time, len(x))
     if times is None:
         raise ValueError("time is needed, one for each row")

@@ -1,21 +1,41 @@
 """Saving and loading a fitted model."""
 
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from rgpr import kernels
 from rgpr._model import model
 from rgpr._support import archive
 from rgpr.approx._data.inputs import Clock, Scaling
 from rgpr.approx._fitted.calibration import Calibration
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._fitted.fit import Fitted, require_fitted
+from rgpr.approx._fitted.scatter import Scatter
 from rgpr.approx._fitted.temporal import LocalTerm, SharedTerm
+from rgpr.approx._methods.base import Method, OwnPosterior, Posterior
 from rgpr.approx._methods.localgp import LocalPosterior
 from rgpr.approx._methods.tempgp import TempPosterior
 from rgpr.approx._methods.trend import Trend
 from rgpr.approx._methods.twingp import TwinPosterior
 from rgpr.approx._methods.vecchia import VecchiaPosterior
-from rgpr.approx._numerics.parameters import Parameters
+from rgpr.approx._numerics.parameters import Parameters, radial_kernel
 
 _KIND = "fitted approximation"
-_CLASSES = (
+EXTENSIBLE = (Method, kernels.Kernel)
+
+
+class Scales(eqx.Module):
+    """Stands in for a user's kernel, whose like will not have a lengthscale for each input."""
+
+    variance: Any
+    lengthscale: Any
+
+
+CLASSES = (
     *model.CLASSES,
     Calibration,
     Clock,
@@ -23,8 +43,11 @@ _CLASSES = (
     Fitted,
     LocalPosterior,
     LocalTerm,
+    OwnPosterior,
     Parameters,
+    Scales,
     Scaling,
+    Scatter,
     SharedTerm,
     TempPosterior,
     Trend,
@@ -35,12 +58,65 @@ _CLASSES = (
 
 def save(path: archive.PathLike, fitted: Fitted) -> None:
     """Write a fitted model, with the rows that it predicts from, to one file."""
+    archive.write(path, _KIND, _pack(fitted), CLASSES, EXTENSIBLE)
+
+
+def load(path: archive.PathLike, *, kernel: Any = None, method: Method | None = None) -> Fitted:
+    """Read what `save` wrote.
+
+    Code is never stored. If the kernel or the method is not rgpr's own, pass one of the same form;
+    its arrays are replaced by the saved ones.
+    """
+    like = kernel and _rescaled(radial_kernel(kernel, type(kernel)), Scales(None, None))
+    with archive.reading(path, _KIND, CLASSES, kernel=like, method=method) as content:
+        if isinstance(content, dict):
+            shape = content["kernel"]
+            content = _swap(content["fitted"], lambda scales: _rescaled(shape, scales))
+        require_fitted(content)
+        return content
+
+
+def _pack(fitted: Fitted) -> Any:
     require_fitted(fitted)
-    archive.write(path, _KIND, fitted, _CLASSES)
-
-
-def load(path: archive.PathLike) -> Fitted:
-    """Read what `save` wrote. Nothing in the file is run as code."""
-    with archive.reading(path, _KIND, _CLASSES) as fitted:
-        require_fitted(fitted)
+    posterior = fitted._estimate.posterior
+    if isinstance(posterior, OwnPosterior) and not isinstance(posterior.learnt, Posterior):
+        _require_plain(posterior.learnt)
+    if posterior.parameters is None or type(kernel := posterior.parameters.kernel) in CLASSES:
         return fitted
+    bare = _swap(fitted, lambda k: Scales(k.variance, k.lengthscale))
+    return {"fitted": bare, "kernel": _rescaled(kernel, Scales(None, None))}
+
+
+def _require_plain(learnt: Any) -> None:
+    """Anything else would come back changed, or not at all."""
+    if type(learnt) is dict and all(isinstance(key, str) for key in learnt):
+        learnt = list(learnt.values())
+    if type(learnt) in (tuple, list):
+        for part in learnt:
+            _require_plain(part)
+    elif eqx.is_array(learnt) and np.asarray(learnt).dtype != object:
+        return
+    elif not isinstance(learnt, bool | int | float | str | None):
+        raise TypeError(
+            f"cannot save a {type(learnt).__name__}: let the method's learn return only arrays, "
+            "numbers, tuples and dicts with words for keys"
+        )
+
+
+def _swap(fitted: Fitted, change: Any) -> Fitted:
+    """Change the kernel of f, wherever it is held."""
+
+    def changed(part: Any) -> Any:
+        if not isinstance(part, Parameters):
+            return part
+        return Parameters(change(part.kernel), part.noise_variance, part.mean)
+
+    estimate = jax.tree.map(changed, fitted._estimate, is_leaf=lambda p: isinstance(p, Parameters))
+    return dataclasses.replace(fitted, _estimate=estimate)
+
+
+def _rescaled(kernel: Any, scales: Scales) -> Any:
+    new = scales.variance, scales.lengthscale
+    return eqx.tree_at(
+        lambda k: (k.variance, k.lengthscale), kernel, new, is_leaf=lambda v: v is None
+    )

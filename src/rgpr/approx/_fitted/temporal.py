@@ -13,7 +13,7 @@ from rgpr import kernels
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._methods.base import Moments
 from rgpr.approx._numerics import neighbours
-from rgpr.approx._numerics.chunks import map_chunks
+from rgpr.approx._numerics.chunks import map_chunks, outside_trace
 from rgpr.approx._numerics.conditionals import kriging_weights, score_conditionals
 from rgpr.approx._numerics.local_fit import fit_and_predict
 from rgpr.approx._numerics.parameters import Parameters, RadialKernel, radial_kernel
@@ -83,7 +83,7 @@ class SharedTerm(eqx.Module):
         _, z = estimate.residuals(rows)
         # What f alone calls noise is g plus white noise, in the shares that were fitted.
         return Moments(
-            f.mean + np.sqrt(f.reading_variance) * np.vecdot(weights, z[rows]),
+            f.mean + f.reading_variance**0.5 * (weights * z[rows]).sum(axis=1),
             f.variance + f.noise_variance * variance,
             f.noise_variance * self.parameters.noise_variance,
         )
@@ -107,9 +107,10 @@ class LocalTerm(eqx.Module):
         rows = np.where(np.abs(lags) < self.reach, rows, -1)
         error, _ = estimate.residuals(rows)
         fit = functools.partial(_fit_window, radial_kernel(None, kernels.SquaredExponential))
-        mean, variance, _ = map_chunks(
-            fit, lags, error[rows], rows >= 0, entries_per_row=rows.shape[1] ** 2
-        )
+        with outside_trace():
+            mean, variance, _ = map_chunks(
+                fit, lags, error[rows], rows >= 0, entries_per_row=rows.shape[1] ** 2
+            )
         return Moments(f.mean + mean, f.variance + variance, f.noise_variance)
 
 

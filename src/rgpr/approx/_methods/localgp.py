@@ -1,8 +1,8 @@
 """laGP: a design chosen greedily for each point, and a Gaussian process fitted to it."""
 
-import functools
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,7 @@ from rgpr import kernels
 from rgpr.approx._data.inputs import count_within
 from rgpr.approx._methods.base import Blocks, Method, Moments, Posterior
 from rgpr.approx._methods.vecchia import Vecchia
-from rgpr.approx._numerics.chunks import map_chunks
+from rgpr.approx._numerics.chunks import at_each, map_chunks
 from rgpr.approx._numerics.local_fit import fit_and_predict
 from rgpr.approx._numerics.neighbours import Withheld
 from rgpr.approx._numerics.parameters import Parameters, RadialKernel, radial_kernel
@@ -31,17 +31,20 @@ class LocalGP(Method):
     Thinned, a point's design comes from the block of the row nearest to it.
 
     Args:
-        kernel: a radial kernel, by default `Matern52()`. Its scales are fitted.
+        kernel: a radial kernel, whose variance and lengthscales are fitted. By default it is
+            `Matern52()`, unless the data clearly prefer another of the three Matérn kernels.
         design_size: the rows in each design. The first half are simply the nearest.
         candidates: the nearest rows, from which the other half are chosen.
     """
 
     kernel: RadialKernel
+    _choose_smoothness: bool
     design_size: int
     candidates: int
 
     def __init__(self, kernel: Any = None, *, design_size: int = 30, candidates: int = 150):
         self.kernel = radial_kernel(kernel, kernels.Matern52)
+        self._choose_smoothness = kernel is None
         self.design_size = count_within("design_size", design_size, MAX_DESIGN_SIZE)
         self.candidates = count_within("candidates", candidates, MAX_CANDIDATES, self.design_size)
 
@@ -53,6 +56,7 @@ class LocalGP(Method):
         rng: np.random.Generator,
     ) -> "LocalPosterior":
         pilot = Vecchia(self.kernel, max_conditionals=_PILOT_CONDITIONALS, inducing_points=0)
+        pilot = eqx.tree_at(lambda p: p._choose_smoothness, pilot, self._choose_smoothness)
         parameters = pilot.learn(x, y, blocks, rng).parameters
         return LocalPosterior(x, y, parameters, len(blocks), self.design_size, self.candidates)
 
@@ -77,10 +81,20 @@ class LocalPosterior(Posterior):
         entries = self.candidates * self.design_size
         return Moments(*map_chunks(predict, points, candidates, entries_per_row=entries))
 
+    def traced(self, points: Float[Array, "points dim"]) -> Moments:
+        x, y, every_row = jnp.asarray(self.x), jnp.asarray(self.y), np.arange(len(self.x))
 
-@functools.partial(jax.jit, static_argnums=4)
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0, None))
-def _predict(
+        def predict(point: Array) -> tuple:
+            home = self.nearest_traced(every_row, point, 1)[0] % self.thinning
+            block = home + every_row[:: self.thinning]
+            rows = self.nearest_traced(jnp.where(block < len(x), block, -1), point, self.candidates)
+            offsets = self.scaled(x[rows] - point)
+            return _predict_at(self.parameters, offsets, y[rows], rows >= 0, self.design_size)
+
+        return Moments(*at_each(predict, points))
+
+
+def _predict_at(
     parameters: Parameters,
     offsets: Float[Array, "candidates dim"],
     y: Float[Array, " candidates"],
@@ -94,6 +108,9 @@ def _predict(
         kernel, offsets[rows], y[rows] - level, present[rows], nugget, _PRIOR_PRECISION
     )
     return level + mean, variance, noise
+
+
+_predict = jax.jit(jax.vmap(_predict_at, in_axes=(None, 0, 0, 0, None)), static_argnums=4)
 
 
 def greedy_design(

@@ -1,11 +1,15 @@
 """A low-rank fit to the whole record, which steadies predictions made from noisy neighbours."""
 
+from typing import Any
+
 import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from rgpr._support.checks import is_traced
 from rgpr.approx._methods.base import Posterior
 from rgpr.approx._numerics import neighbours
+from rgpr.approx._numerics.covariance import covariance
 from rgpr.approx._numerics.dense import cross_covariance, inverse_factor
 from rgpr.approx._numerics.parameters import Parameters
 
@@ -59,8 +63,9 @@ class Trend(eqx.Module):
     def blend(
         self,
         parameters: Parameters,
-        points: Float[np.ndarray, "points dim"],
+        points: Float[Any, "points dim"],
         local_mean: Float[np.ndarray, " points"],
     ) -> Float[np.ndarray, " points"]:
-        trend = cross_covariance(parameters.kernel, points, self.inducing) @ self.coefficients
+        between: Any = covariance if is_traced(points) else cross_covariance
+        trend = between(parameters.kernel, points, self.inducing) @ self.coefficients
         return local_mean + self.share * (parameters.mean + trend - local_mean)

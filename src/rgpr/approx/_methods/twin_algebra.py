@@ -33,7 +33,9 @@ class Blend(NamedTuple):
         self, a: Float[Array, "rows dim"], b: Float[Array, "columns dim"]
     ) -> Float[Array, "rows columns"]:
         scale = self.kernel.lengthscale
-        distance = jnp.sqrt(squared_distances(a / scale, b / scale)) / self.radius
+        squared = squared_distances(a / scale, b / scale)
+        # The root has no derivative at zero, where the kernel is flat.
+        distance = (squared > 0) * jnp.sqrt(jnp.where(squared > 0, squared, 1)) / self.radius
         power = a.shape[1] // 2 + 3
         wendland = jnp.maximum(1 - distance, 0) ** power * (power * distance + 1)
         smooth = covariance(self.kernel, a, b) / self.kernel.variance

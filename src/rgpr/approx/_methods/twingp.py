@@ -4,9 +4,11 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from rgpr import kernels
 from rgpr.approx._data.inputs import count_within
@@ -14,7 +16,7 @@ from rgpr.approx._methods.base import Blocks, Method, Moments, Posterior
 from rgpr.approx._methods.twin_algebra import Blend, predict_blended, whiten_by_globals
 from rgpr.approx._methods.twinning import twin
 from rgpr.approx._numerics import neighbours as _neighbours
-from rgpr.approx._numerics.chunks import map_chunks
+from rgpr.approx._numerics.chunks import at_each, map_chunks
 from rgpr.approx._numerics.dense import fit_blocks
 from rgpr.approx._numerics.neighbours import Withheld
 from rgpr.approx._numerics.parameters import RadialKernel, radial_kernel
@@ -34,12 +36,14 @@ class TwinGP(Method):
     Thinned, it is an equal mixture of one such process per block.
 
     Args:
-        kernel: the global kernel, by default `Matern52()`. Its scales are fitted.
+        kernel: the global kernel, whose variance and lengthscales are fitted. By default it is
+            `Matern52()`, unless the data clearly prefer another of the three Matérn kernels.
         global_points: by default `√rows`, kept between 10 and 50 per input.
         local_points: by default 3 per input, and at least 25.
     """
 
     kernel: RadialKernel
+    _choose_smoothness: bool
     global_points: int | None
     local_points: int | None
 
@@ -51,6 +55,7 @@ class TwinGP(Method):
         local_points: int | None = None,
     ):
         self.kernel = radial_kernel(kernel, kernels.Matern52)
+        self._choose_smoothness = kernel is None
         self.global_points = _optional("global_points", global_points, MAX_GLOBAL_POINTS)
         self.local_points = _optional("local_points", local_points, MAX_LOCAL_POINTS)
 
@@ -66,7 +71,7 @@ class TwinGP(Method):
         size = min(size, MAX_GLOBAL_POINTS, max(1, len(blocks[-1]) // 2))
         joint = np.column_stack([x, y])
         global_rows = np.stack([block[twin(joint[block], size, rng)] for block in blocks])
-        parameters = fit_blocks(self.kernel, x, y, global_rows)
+        parameters = fit_blocks(self.kernel, x, y, global_rows, self._choose_smoothness)
 
         scaled = x / parameters.kernel.lengthscale
         radius = _covering_radius(scaled[blocks[0]], scaled[global_rows[0]])
@@ -101,7 +106,8 @@ def _fit_blend(posterior: "TwinPosterior", rows: Int[np.ndarray, " checked"]) ->
 
     def error(logarithms: np.ndarray) -> float:
         mean = blended(logarithms).predict_from(0, points, neighbours, withheld).mean
-        return float(np.mean((mean - posterior.y[rows]) ** 2))
+        squared = float(np.mean((mean - posterior.y[rows]) ** 2))
+        return squared if np.isfinite(squared) else np.finfo(float).max
 
     simplex = np.log([[1e-1, 1e-3], [1e-4, 1e-3], [1e-2, 0.5]])
     best = scipy.optimize.minimize(
@@ -112,6 +118,10 @@ def _fit_blend(posterior: "TwinPosterior", rows: Int[np.ndarray, " checked"]) ->
         options={"initial_simplex": simplex, "maxfev": _BLEND_EVALUATIONS},
     )
     return blended(best.x)
+
+
+def _mixture(means: Any, variances: Any, noises: Any) -> Moments:
+    return Moments(means.mean(0), variances.mean(0) + means.var(0), noises.mean(0))
 
 
 class TwinPosterior(Posterior):
@@ -128,16 +138,38 @@ class TwinPosterior(Posterior):
             self.predict_from(block, points, self.local_rows(block, points, withheld), withheld)
             for block in range(len(self.global_rows))
         ]
-        means, variances, noises = np.stack(members, axis=1)
-        return Moments(means.mean(0), variances.mean(0) + means.var(0), noises.mean(0))
+        return _mixture(*np.stack(members, axis=1))
+
+    def traced(self, points: Float[Array, "points dim"]) -> Moments:
+        blend, x, y = self._blend(), jnp.asarray(self.x), jnp.asarray(self.y)
+        others = np.full((len(self.global_rows), -(-len(x) // len(self.global_rows))), -1)
+        for block, slots in enumerate(others):
+            rows = self._other_rows(block)
+            slots[: len(rows)] = rows
+
+        def member(block: tuple[Array, Array]) -> Moments:
+            shared, own = block
+
+            def predict(point: Array) -> tuple:
+                rows = self.nearest_traced(own, point, self.local_points)
+                whitened = whiten_by_globals(blend, x[shared], y[shared], x[rows], y[rows])
+                slots = jnp.where(rows >= 0, jnp.arange(len(rows)), -1)[None]
+                parts = predict_blended(blend, whitened, point[None], slots, jnp.full((1, 1), -1))
+                return tuple(part[0] for part in parts)
+
+            return Moments(*at_each(predict, points))
+
+        return _mixture(*jax.lax.map(member, (jnp.asarray(self.global_rows), jnp.asarray(others))))
+
+    def _other_rows(self, block: int) -> Int[np.ndarray, " rows"]:
+        rows = np.arange(block, len(self.x), len(self.global_rows))
+        return np.setdiff1d(rows, self.global_rows[block], assume_unique=True)
 
     def local_rows(
         self, block: int, points: Float[np.ndarray, "points dim"], withheld: Withheld
     ) -> Int[np.ndarray, "points locals"]:
         """The nearest rows of a block, apart from its global ones."""
-        rows = np.arange(block, len(self.x), len(self.global_rows))
-        rows = np.setdiff1d(rows, self.global_rows[block], assume_unique=True)
-        return self.nearest_among(rows, points, self.local_points, withheld)
+        return self.nearest_among(self._other_rows(block), points, self.local_points, withheld)
 
     def predict_from(
         self,

@@ -2,12 +2,14 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from rgpr import kernels
 from rgpr._support.checks import whole_number
@@ -15,10 +17,17 @@ from rgpr.approx._data.inputs import count_within
 from rgpr.approx._methods.base import Blocks, Method, Moments, Posterior
 from rgpr.approx._methods.trend import Trend
 from rgpr.approx._numerics import neighbours as _neighbours
-from rgpr.approx._numerics.conditionals import kriging_weights, score_conditionals
+from rgpr.approx._numerics.chunks import at_each
+from rgpr.approx._numerics.conditionals import kriging_weights, score_conditionals, weights_at
 from rgpr.approx._numerics.neighbours import Withheld
-from rgpr.approx._numerics.parameters import RadialKernel, radial_kernel, starting_parameters
-from rgpr.approx._numerics.scoring import improve
+from rgpr.approx._numerics.parameters import (
+    Parameters,
+    RadialKernel,
+    radial_kernel,
+    starting_parameters,
+)
+from rgpr.approx._numerics.scoring import Score, improve
+from rgpr.approx._numerics.smoothness import best_smoothness
 
 MAX_NEIGHBOURS = 2000
 MAX_INDUCING_POINTS = 1000
@@ -26,6 +35,8 @@ MAX_INDUCING_POINTS = 1000
 # Each round's share of the conditionals, and its steps. Rough scales need few conditionals.
 _ROUNDS = ((0, 8), (1 / 6, 8), (1, 3))
 _FEWEST_CONDITIONALS = 1000
+# The rows of a maximin order that count as its coarsest scale.
+_FIRST_SCALE = 100
 _JOINT_DRAWS = 200
 
 
@@ -33,7 +44,8 @@ class Vecchia(Method):
     """Scaled Vecchia, the most accurate method here and the one to try first.
 
     Args:
-        kernel: a radial kernel, by default `Matern32()`. Its variance and lengthscales are fitted.
+        kernel: a radial kernel, whose variance and lengthscales are fitted. By default it is
+            `Matern32()`, unless the data clearly prefer another of the three Matérn kernels.
         neighbours: the rows that each term of the likelihood conditions on.
         prediction_neighbours: the rows that each prediction conditions on.
         max_conditionals: the most terms of the likelihood to use, chosen at random.
@@ -44,6 +56,7 @@ class Vecchia(Method):
     """
 
     kernel: RadialKernel
+    _choose_smoothness: bool
     neighbours: int
     prediction_neighbours: int
     max_conditionals: int
@@ -61,6 +74,7 @@ class Vecchia(Method):
         joint: bool = False,
     ):
         self.kernel = radial_kernel(kernel, kernels.Matern32)
+        self._choose_smoothness = kernel is None
         self.neighbours = count_within("neighbours", neighbours, MAX_NEIGHBOURS)
         self.prediction_neighbours = count_within(
             "prediction_neighbours", prediction_neighbours, MAX_NEIGHBOURS
@@ -78,15 +92,23 @@ class Vecchia(Method):
         blocks: Blocks,
         rng: np.random.Generator,
     ) -> "VecchiaPosterior":
+        def likelihood(sets: np.ndarray) -> Callable[[Parameters], Score]:
+            return functools.partial(score_conditionals, x=x, y=y, sets=sets)
+
         parameters = prior = starting_parameters(self.kernel, x.shape[1])
         neighbours = min(self.neighbours, len(blocks[0]))
-        for share, steps in _ROUNDS:
+        for turn, (share, steps) in enumerate(_ROUNDS):
             wanted = max(int(share * self.max_conditionals), _FEWEST_CONDITIONALS)
             scored = _neighbours.random_rows(len(x), min(wanted, self.max_conditionals), rng)
             scaled = x / parameters.kernel.lengthscale
-            sets = conditioning_sets(scaled, blocks, scored, neighbours, rng)
-            score = functools.partial(score_conditionals, x=x, y=y, sets=sets)
-            parameters = improve(score, parameters, prior, steps)
+            orders = maximin_orders(scaled, blocks, rng)
+            sets = conditioning_sets(scaled, orders, scored, neighbours)
+            parameters = improve(likelihood(sets), parameters, prior, steps)
+            if turn == 1 and self._choose_smoothness:
+                few = sets[_neighbours.random_rows(len(sets), _FEWEST_CONDITIONALS, rng)]
+                wide = conditioning_sets(scaled, orders, _at_every_scale(orders, rng), neighbours)
+                scores = likelihood(few), likelihood(wide)
+                parameters = best_smoothness(parameters, prior, *scores, len(wide))
         # Joint prediction can also draw on the points asked for, however few the rows are.
         count = self.prediction_neighbours
         count = count if self.joint else min(count, len(x))
@@ -98,23 +120,37 @@ class Vecchia(Method):
         )
 
 
+def maximin_orders(
+    scaled: Float[np.ndarray, "rows dim"], blocks: Blocks, rng: np.random.Generator
+) -> Blocks:
+    return [b[_neighbours.maximin_order(scaled[b], rng.permutation(len(b)))] for b in blocks]
+
+
 def conditioning_sets(
     scaled: Float[np.ndarray, "rows dim"],
-    blocks: Blocks,
+    orders: Blocks,
     scored: Int[np.ndarray, " conditionals"],
     neighbours: int,
-    rng: np.random.Generator,
 ) -> Int[np.ndarray, "conditionals neighbours+1"]:
-    """Each scored row, after its nearest predecessors in the maximin order of its block."""
+    """Each scored row, after its nearest predecessors in the order of its block."""
     is_scored = np.zeros(len(scaled), bool)
     is_scored[scored] = True
     sets = []
-    for block in blocks:
-        rows = block[_neighbours.maximin_order(scaled[block], rng.permutation(len(block)))]
+    for rows in orders:
         (positions,) = np.nonzero(is_scored[rows])
         found = _neighbours.nearest_predecessors(scaled[rows], positions, neighbours)
         sets.append(_neighbours.look_up(rows, np.column_stack([found, positions])))
     return np.concatenate(sets)
+
+
+def _at_every_scale(orders: Blocks, rng: np.random.Generator) -> Int[np.ndarray, " rows"]:
+    """Rows that are far from their predecessors about as often as near to them.
+
+    Nearly all of the likelihood concerns the shortest distances, but a kernel must bridge gaps too.
+    """
+    weights = np.concatenate([1 / (_FIRST_SCALE + np.arange(len(rows))) for rows in orders])
+    count = min(len(weights), _FEWEST_CONDITIONALS)
+    return rng.choice(np.concatenate(orders), count, replace=False, p=weights / weights.sum())
 
 
 class VecchiaPosterior(Posterior):
@@ -132,6 +168,22 @@ class VecchiaPosterior(Posterior):
         if self.trend is None:
             return local
         return local._replace(mean=self.trend.blend(self.parameters, points, local.mean))
+
+    def traced(self, points: Float[Array, "points dim"]) -> Moments:
+        if self.joint_seed is not None:
+            raise TypeError("Vecchia(joint=True) cannot predict under jit, vmap or grad")
+        parameters, x, y = self.parameters, jnp.asarray(self.x), jnp.asarray(self.y)
+
+        def predict(point: Array) -> tuple:
+            rows = self.nearest_traced(np.arange(len(x)), point, self.neighbours)
+            weights, variance = weights_at(parameters, x[rows], point, rows >= 0)
+            mean = parameters.mean + weights @ (y[rows] - parameters.mean)
+            return mean, variance, jnp.asarray(parameters.noise_variance)
+
+        local = Moments(*at_each(predict, points))
+        if self.trend is None:
+            return local
+        return local._replace(mean=self.trend.blend(parameters, points, local.mean))
 
     def _predict_independently(
         self, points: Float[np.ndarray, "points dim"], withheld: Withheld

@@ -3,17 +3,25 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 
+from rgpr._support.tracing import lenient
 from rgpr.approx._numerics import progress
 
 # Matrix entries in a chunk: enough to hide the dispatch, few enough to stay in cache.
 _ENTRIES = 2**18
 # Beyond this, threads only queue for the interpreter.
 _MAX_THREADS = 8
+_TRACED_AT_ONCE = 64
+
+
+def outside_trace() -> AbstractContextManager[Any]:
+    """Lets work on known arrays be done at once, although a caller is being traced."""
+    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_row: int) -> Any:
@@ -26,7 +34,7 @@ def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_ro
 
     def run(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + size), count - 1)
-        with jax.enable_x64(True):  # The setting belongs to the thread.
+        with jax.enable_x64(True), lenient():  # These settings belong to the thread.
             return jax.tree.map(np.asarray, function(*(array[rows] for array in arrays)))
 
     # The first chunk runs alone, because it may compile. XLA factorises a batch of small
@@ -39,3 +47,10 @@ def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_ro
             results.append(result)
             progress.advance(min(size, count - start))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
+
+
+def at_each(function: Callable[[jax.Array], Any], points: jax.Array) -> Any:
+    """Trace a function of one point at all of them, a few at a time to bound memory."""
+    if len(points) <= _TRACED_AT_ONCE:
+        return jax.vmap(function)(points)
+    return jax.lax.map(function, points, batch_size=_TRACED_AT_ONCE)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._support.checks import is_traced
 from rgpr.approx._numerics.chunks import map_chunks
 from rgpr.approx._numerics.covariance import (
     cholesky,
@@ -17,6 +18,7 @@ from rgpr.approx._numerics.covariance import (
 )
 from rgpr.approx._numerics.parameters import Parameters
 from rgpr.approx._numerics.scoring import Score, total
+from rgpr.approx._numerics.smoothness import for_scoring
 
 
 def score_conditionals(
@@ -26,6 +28,7 @@ def score_conditionals(
     sets: Int[np.ndarray, "conditionals neighbours+1"],
 ) -> Score:
     """The sum over `sets` of the log density of the last row given the others."""
+    parameters = for_scoring(parameters)
     return total(
         map_chunks(
             lambda rows: _score(parameters, x[rows], y[rows], rows >= 0),
@@ -42,6 +45,8 @@ def kriging_weights(
     neighbours: Int[np.ndarray, "points neighbours"],
 ) -> tuple[Float[np.ndarray, "points neighbours"], Float[np.ndarray, " points"]]:
     """The weight of each neighbour's reading in the mean at each point, and the variance there."""
+    if is_traced(points):
+        return _weights(parameters, x[neighbours], points, neighbours >= 0)
     return map_chunks(
         lambda points, rows: _weights(parameters, x[rows], points, rows >= 0),
         points,
@@ -74,9 +79,7 @@ def _score(
     )
 
 
-@jax.jit
-@functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
-def _weights(
+def weights_at(
     parameters: Parameters,
     x: Float[Array, "rows dim"],
     point: Float[Array, " dim"],
@@ -86,3 +89,6 @@ def _weights(
     factor = cholesky(covariance(kernel, x, x), parameters.noise_variance, present)
     link = whiten(factor, jnp.where(present, covariance(kernel, x, point[None])[:, 0], 0))
     return unwhiten_weights(factor, link), jnp.maximum(kernel.variance - link @ link, 0)
+
+
+_weights = jax.jit(jax.vmap(weights_at, in_axes=(None, 0, 0, 0)))

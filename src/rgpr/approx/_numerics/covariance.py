@@ -33,7 +33,8 @@ def cholesky(
 ) -> Float[Array, "rows rows"]:
     """Factorise the covariance of noisy readings. Absent rows become rows of the identity."""
     diagonal = jnp.eye(len(present), dtype=bool)
-    noisy = matrix + diagonal * (_JITTER * matrix + noise_variance)
+    jitter = max(_JITTER, 100 * float(jnp.finfo(matrix.dtype).eps))
+    noisy = matrix + diagonal * (jitter * matrix + noise_variance)
     padded = jnp.where(present[:, None] & present[None, :], noisy, diagonal)
     # LAPACK wants columns first. Transposing a symmetric matrix gives it that without a copy.
     return jax.lax.linalg.cholesky(jnp.asarray(padded).T, symmetrize_input=False)

@@ -18,6 +18,7 @@ from rgpr.approx._numerics.covariance import (
 )
 from rgpr.approx._numerics.parameters import Parameters, RadialKernel, starting_parameters
 from rgpr.approx._numerics.scoring import Score, improve, total
+from rgpr.approx._numerics.smoothness import best_smoothness, for_scoring
 
 _covariance = jax.jit(covariance)
 
@@ -49,14 +50,18 @@ def fit_blocks(
     x: Float[np.ndarray, "rows dim"],
     y: Float[np.ndarray, " rows"],
     blocks: Int[np.ndarray, "blocks size"],
+    choose_smoothness: bool,
 ) -> Parameters:
     """Maximise the sum of the blocks' exact log likelihoods."""
-    parameters = prior = starting_parameters(kernel, x.shape[1])
+    prior = starting_parameters(kernel, x.shape[1])
+    first, every = (
+        functools.partial(score_blocks, x=x, y=y, blocks=b) for b in (blocks[:1], blocks)
+    )
     # One block gets close at a fraction of the cost.
-    for used, steps in ((blocks[:1], 15), (blocks, 6)):
-        score = functools.partial(score_blocks, x=x, y=y, blocks=used)
-        parameters = improve(score, parameters, prior, steps)
-    return parameters
+    parameters = improve(first, prior, prior, 15)
+    if choose_smoothness:
+        parameters = best_smoothness(parameters, prior, first, every, int(np.sum(blocks >= 0)))
+    return improve(every, parameters, prior, 6)
 
 
 def score_blocks(
@@ -65,6 +70,7 @@ def score_blocks(
     y: Float[np.ndarray, " rows"],
     blocks: Int[np.ndarray, "blocks size"],
 ) -> Score:
+    parameters = for_scoring(parameters)
     scores = [_score(parameters, x[rows], y[rows], rows >= 0) for rows in blocks]
     return total(Score(*map(np.stack, zip(*scores, strict=True))))
 

@@ -51,6 +51,8 @@ def maximise(
 ) -> Float[np.ndarray, " parameters"]:
     def posterior(vector: np.ndarray) -> Score:
         value, gradient, information = score(vector)
+        if not all(np.isfinite(part).all() for part in (value, gradient, information)):
+            value = -np.inf  # A failed factorisation must lose every comparison.
         offset = vector - prior_mean
         return Score(
             value - _PRIOR_PRECISION * offset @ offset / 2,
@@ -66,7 +68,6 @@ def maximise(
         if step @ current.gradient / 2 < _TOLERANCE:
             break
         for _ in range(_HALVINGS):
-            # A failed factorisation gives NaN, which is rejected here too.
             if (trial := posterior(vector + step)).value > current.value:
                 break
             step = step / 2

@@ -1,0 +1,126 @@
+"""How the size of errors depends on the predicted value and on the inputs."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float
+
+# Knots lie half-way between even steps and quantiles, so both crowds and tails have some.
+_KNOTS_OF_FIRST, _KNOTS = 24, 8
+_MAX_FEATURES = 13
+_PENALTIES = (300.0, 30.0, 3.0)
+_FOLDS = 3
+_ROWS_PER_KNOT = 10
+_NEWTON_STEPS = 25
+
+
+class Scatter(eqx.Module):
+    """A variance whose logarithm is a sum of broken lines, one in each of some features."""
+
+    columns: tuple[int, ...]
+    knots: tuple[Float[np.ndarray, " _knots"], ...]
+    heights: tuple[Float[np.ndarray, " _knots"], ...]
+    level: float
+
+    @classmethod
+    def of(
+        cls, features: Float[np.ndarray, "rows features"], squares: Float[np.ndarray, " rows"]
+    ) -> "Scatter":
+        """Fit squared errors in time order. The first feature is followed the most closely.
+
+        The lines are as stiff as suits stretches that are held out, and flat if that is best.
+        """
+        level = float(np.log(squares.mean()))
+        flat, squares = cls((), (), (), level), squares / squares.mean()
+        columns = _most_telling(features, squares)
+        knots = tuple(_knots(features[:, c], _KNOTS if c else _KNOTS_OF_FIRST) for c in columns)
+        if not columns or len(squares) < _ROWS_PER_KNOT * _KNOTS_OF_FIRST:
+            return flat
+        lines = [_hats(features[:, c], k) for c, k in zip(columns, knots, strict=True)]
+        basis = np.hstack([np.ones((len(squares), 1)), *lines])
+        roughness = scipy.linalg.block_diag(0, *(_roughness(len(k)) for k in knots))
+        folds = np.arange(len(squares)) * _FOLDS // len(squares)
+
+        starts, chosen = np.zeros((_FOLDS, basis.shape[1])), None
+        least = sum(
+            _loss(squares[folds == f], np.log(squares[folds != f].mean())) for f in range(_FOLDS)
+        )
+        for penalty in _PENALTIES:
+            loss = 0.0
+            for fold in range(_FOLDS):
+                own = folds == fold
+                starts[fold] = _newton(
+                    basis[~own], squares[~own], penalty * roughness, starts[fold]
+                )
+                loss += _loss(squares[own], basis[own] @ starts[fold])
+            if not loss < least:
+                break
+            least, chosen = loss, (penalty * roughness, starts.mean(axis=0))
+        if chosen is None:
+            return flat
+        weights = _newton(basis, squares, *chosen)
+        heights = np.split(weights[1:], np.cumsum([len(k) for k in knots])[:-1])
+        return cls(columns, knots, tuple(heights), level + float(weights[0]))
+
+    def __call__(self, features: Any, xp: Any = np) -> Any:
+        """The variance at each row of features, computed with NumPy or with `jax.numpy`."""
+        logarithm = xp.full(len(features), self.level, features.dtype)
+        for column, knots, heights in zip(self.columns, self.knots, self.heights, strict=True):
+            line = (xp.asarray(part, features.dtype) for part in (knots, heights))
+            logarithm = logarithm + xp.interp(features[:, column], *line)
+        return xp.exp(logarithm)
+
+
+def _most_telling(features: np.ndarray, squares: np.ndarray) -> tuple[int, ...]:
+    """The first feature, and those others whose quarters differ the most in their errors."""
+
+    def contrast(column: int) -> float:
+        quarters = np.array_split(np.sqrt(squares[np.argsort(features[:, column])]), 4)
+        return -np.inf if column == 0 else -float(np.ptp([q.mean() for q in quarters]))
+
+    usable = np.flatnonzero(np.ptp(features, axis=0) > 1e-9).tolist()
+    return tuple(sorted(usable, key=contrast)[:_MAX_FEATURES] if len(squares) >= 4 else ())
+
+
+def _knots(values: np.ndarray, count: int) -> np.ndarray:
+    quantiles = np.quantile(values, np.linspace(0.002, 0.998, count))
+    if quantiles[-1] == quantiles[0]:
+        quantiles = np.linspace(values.min(), values.max(), count)
+    return (quantiles + np.linspace(quantiles[0], quantiles[-1], count)) / 2
+
+
+def _hats(values: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "rows knots"]:
+    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
+
+
+def _roughness(count: int) -> Float[np.ndarray, "count count"]:
+    steps = np.diff(np.eye(count), axis=0)
+    # The ridge settles how the lines share the level.
+    return steps.T @ steps + 1e-3 * np.eye(count)
+
+
+def _loss(squares: np.ndarray, logarithm: Any) -> float:
+    """Twice the negative log likelihood of normal errors."""
+    return float(np.sum(logarithm + squares * np.exp(-np.maximum(logarithm, -50))))
+
+
+def _newton(
+    basis: np.ndarray, squares: np.ndarray, penalty: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    def objective(weights: np.ndarray) -> float:
+        return _loss(squares, basis @ weights) + weights @ penalty @ weights / 2
+
+    # The expected curvature does not depend on the weights, so it is factorised once.
+    factor = scipy.linalg.cho_factor(basis.T @ basis + penalty)
+    current = objective(weights)
+    for _ in range(_NEWTON_STEPS):
+        gradient = (1 - squares * np.exp(-basis @ weights)) @ basis + penalty @ weights
+        step = scipy.linalg.cho_solve(factor, gradient)
+        if step @ gradient < 0.05:
+            break
+        while not (trial := objective(weights - step)) <= current:
+            step = step / 2
+        weights, current = weights - step, trial
+    return weights
