@@ -18,7 +18,7 @@ x = np.c_[table.iloc[:, 1:-1], np.sin(direction), np.cos(direction)]
 time, y = table.iloc[:, 0].to_numpy(), table.iloc[:, -1].to_numpy()
 
 known = int(0.7 * len(y))
-fitted = approx.fit(approx.Vecchia(), x[:known], y[:known], time=time[:known])
+fitted = approx.fit(approx.Vecchia(), x[:known], y[:known], time=time[:known], stops=True)
 x, y, time = x[known:], y[known:], time[known:]
 healthy = online.forecast(fitted, x, y, time=time)
 alone, ahead = (approx.rmse(each, y) for each in (approx.predict(fitted, x), healthy))
@@ -28,6 +28,8 @@ print(f"Alarms in {len(y):,} records with no loss: {healthy.alarm.sum()}")
 
 for onset in (len(y) * np.array([0.2, 0.4, 0.6])).astype(int):
     faulty = online.forecast(fitted, x, np.r_[y[:onset], 0.95 * y[onset:]], time=time)
-    delays = np.flatnonzero((faulty.alarm & ~healthy.alarm)[onset:])
-    outcome = f"a new alarm {delays[0]:,} records later" if len(delays) else "no new alarm"
-    print(f"A 5% loss from record {onset:,}: {outcome}")
+    alarms = zip(np.flatnonzero(faulty.alarm) - onset, faulty.changes, strict=True)
+    later = [
+        f"an alarm {delay:,} records later: {change}" for delay, change in alarms if delay >= 0
+    ]
+    print(f"A 5% loss from record {onset:,}: {later[0] if later else 'no alarm'}")

@@ -76,7 +76,7 @@ EXAMPLES = {
     "menke_figures": (list, "Saved"),
     "own_policy": (list, r"Threshold 5: .* restarts: 1"),
     "power_curve": (turbine_file, r"future RMSE [01]\."),
-    "power_loss": (turbine_file, "a new alarm"),
+    "power_loss": (turbine_file, r"records later: -\d"),
     "score_surface": (list, r"Best: lengthscale 0\.[23]"),
 }
 

@@ -32,11 +32,12 @@ def test_a_loss_raises_an_alarm_and_changes_no_earlier_forecast(fitted):
     assert 600 < np.flatnonzero(faulty.alarm)[0] < 950
 
 
-@pytest.mark.slow
-def test_resuming_equals_one_scan_and_missing_readings_are_forecast(fitted):
+def test_a_saved_state_resumes_and_missing_readings_are_forecast(fitted, tmp_path):
     y = np.where(TIME % 7 == 0, np.nan, Y - 0.4 * (TIME >= 1790))
     first = forecast(fitted, y, slice(1200, 1800))
-    second, whole = forecast(fitted, y, slice(1800, None), state=first.state), forecast(fitted, y)
+    online.save(tmp_path / "state.npz", first.state)
+    second = forecast(fitted, y, slice(1800, None), state=online.load(tmp_path / "state.npz"))
+    whole = forecast(fitted, y)
     assert np.isfinite(whole.mean).all() and whole.alarm.any()
     for name in ("mean", "variance", "alarm"):
         joined = np.r_[getattr(first, name), getattr(second, name)]
@@ -50,3 +51,10 @@ def test_mistakes_name_their_cause(fitted):
         forecast(fitted, period=100, false_alarm_rate=0.1)
     with pytest.raises(ValueError, match="fitted with time"):
         forecast(approx.fit(approx.Vecchia(), X[:1200], Y[:1200]))
+
+
+@pytest.mark.parametrize("loss", [0.5, 5, 5000])
+def test_a_lasting_change_of_any_size_raises_one_alarm_and_its_repair_none(fitted, loss):
+    found = forecast(fitted, Y - loss * ((TIME >= 1500) & (TIME < 2000)))
+    (change,) = found.changes
+    assert abs(change.since - 1500) < 80 and change.upper < 0

@@ -9,6 +9,7 @@ from typing import Annotated
 
 import typer
 
+from rgpr._cli import records
 from rgpr._cli.check import check
 from rgpr._cli.errors import plain_errors
 from rgpr._cli.run import run
@@ -41,8 +42,10 @@ def _start(
         sys.stdout.reconfigure(errors="backslashreplace")
 
 
-app.command(no_args_is_help=True)(run)
-app.command(no_args_is_help=True)(check)
+for _command in (run, check):
+    app.command(no_args_is_help=True, rich_help_panel="Maps of a field")(_command)
+for _command in (records.fit, records.predict, records.watch, records.compare):
+    app.command(no_args_is_help=True, rich_help_panel="Records of a machine")(_command)
 
 
 @app.command()

@@ -1,7 +1,23 @@
-"""From a table of readings to maps. Needs the `cli` extra."""
+"""The commands of `rgpr`, on DataFrames. Needs the `cli` extra."""
 
-from rgpr.tables._checking import check
-from rgpr.tables._frames import run
-from rgpr.tables._reading.read import read
+from typing import TYPE_CHECKING
 
-__all__ = ["check", "read", "run"]
+from rgpr._support.lazy import on_demand
+
+if TYPE_CHECKING:
+    from rgpr.tables._checking import check
+    from rgpr.tables._frames import run
+    from rgpr.tables._reading.read import read
+    from rgpr.tables._records.frames import compare, fit, predict, watch
+else:
+    __getattr__ = on_demand(
+        __name__,
+        {"check": "_checking", "run": "_frames", "read": "_reading.read"}
+        | dict.fromkeys(["compare", "fit", "predict", "watch"], "_records.frames"),
+    )
+
+    def __dir__() -> list[str]:
+        return __all__
+
+
+__all__ = ["check", "compare", "fit", "predict", "read", "run", "watch"]

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
-from rgpr._support.archive import replacing
 from rgpr._support.numerics import numerics
 from rgpr.tables._keywords import flag, reject_unknown, select
 from rgpr.tables._mapping.description import describe_scales
@@ -28,18 +27,15 @@ from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.read import Source, input_paths, read_files, warn_of_doubts
 from rgpr.tables._resuming.leaps import without_strays
 from rgpr.tables._writing import summary
+from rgpr.tables._writing.formats.frame import write_frame
 from rgpr.tables._writing.paths import check_target
-from rgpr.tables._writing.text import inert
 
 _MOST_STATIONS, _WORST = 20_000, 5
 _OF_MAPS = ("every", "fill_gaps", "ahead", "batch", "window", "spacing", "bounds", "covariate_grid")
 
 
 class _Checked(NamedTuple):
-    """`rows` has times as numbers."""
-
     rows: pd.DataFrame
-    clock: Clock
     lines: Lines
     scores: dict[str, list[float]]
 
@@ -77,8 +73,7 @@ def check(
     reject_unknown(Options, options)
     table = without_strays(read_files(flags))
     warn_of_doubts(table)
-    rows, clock, lines, scores = _check(table, select(Options, options), progress)
-    rows[table.columns.time] = clock.values(rows[table.columns.time].to_numpy())
+    rows, lines, scores = _check(table, select(Options, options), progress)
     rows.attrs.update(scores, summary=summary.text(lines))
     return rows
 
@@ -89,16 +84,11 @@ def check_files(flags: Mapping[str, Any], unused: Sequence[str]) -> None:
     if out is not None:
         check_target("out", out, (".csv",), input_paths(flags))
     table = without_strays(read_files(flags))
-    rows, clock, lines, _ = _check(table, select(Options, flags), not flags["quiet"])
+    rows, lines, _ = _check(table, select(Options, flags), not flags["quiet"])
     if ignored := [flag(name) for name in (*_OF_MAPS, *unused) if flags[name] is not None]:
         lines.append(("Not used", f"{', '.join(ignored)}, as a check makes no maps"))
     if out is not None:
-        times = rows[table.columns.time]
-        rows[table.columns.time] = times.map({each: clock.label(each) for each in times.unique()})
-        if table.names is not None:
-            rows[rows.columns[-1]] = rows[rows.columns[-1]].map(inert)
-        with replacing(out) as scratch:
-            rows.rename(columns=inert).to_csv(scratch, index=False, lineterminator="\n")
+        write_frame(out, rows)
         lines.append(("Wrote", str(out)))
     if not flags["quiet"]:
         print(summary.text(lines))
@@ -137,7 +127,7 @@ def _check(table: Table, options: Options, show_progress: bool) -> _Checked:
         *verdict,
         *(("Skipped", note) for note in table.skipped),
     ]
-    return _Checked(_rows(table, values, scaling.transformed), plan.clock, lines, scores)
+    return _Checked(_rows(table, values, scaling.transformed), lines, scores)
 
 
 def _count_stations(table: Table) -> int:
@@ -158,9 +148,8 @@ def _count_stations(table: Table) -> int:
 
 def _rows(table: Table, values: Values, has_interval: bool) -> pd.DataFrame:
     columns, readings = table.columns, table.readings
-    rows = dict(
-        zip(columns.names, [readings.time, *readings.place.T, *readings.values.T], strict=True)
-    )
+    times = Clock(table.dated).values(readings.time)
+    rows = dict(zip(columns.names, [times, *readings.place.T, *readings.values.T], strict=True))
     for i, prefix in enumerate(prefixes(columns.values)):
         for name in Values._fields[: None if has_interval else 3]:
             if prefix + name in rows:

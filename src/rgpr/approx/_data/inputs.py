@@ -177,6 +177,13 @@ class Clock(eqx.Module):
         # A millionth of an interval is coarse enough to absorb the rounding of long records.
         return np.round((stamps - self.origin) / self.interval, 6)
 
+    def stamp(self, time: float) -> Any:
+        """The inverse, for one time."""
+        if self.origin.dtype.kind == "f":
+            return float(self.origin + self.interval * time)
+        elapsed = np.round(self.interval.astype(np.int64) * time).astype(np.int64)
+        return self.origin + elapsed.astype(self.interval.dtype)
+
 
 def _kind_of_time(stamps: Any) -> str:
     return {"M": "dates", "m": "durations"}.get(stamps.dtype.kind, "numbers")

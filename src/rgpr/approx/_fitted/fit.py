@@ -17,6 +17,7 @@ from rgpr._support.tracing import lenient
 from rgpr.approx._data import inputs as _data
 from rgpr.approx._data.inputs import Clock, Scaling
 from rgpr.approx._data.random import generator
+from rgpr.approx._data.stops import Stops, find_stops
 from rgpr.approx._data.thinning import choose_thinning, thinned_blocks
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._fitted.temporal import LocalTerm, SharedTerm
@@ -34,6 +35,7 @@ class Fitted(eqx.Module):
     Attributes:
         thinning: the number of blocks.
         dropped: the number of rows that were left out because their `y` was NaN.
+        stopped: the number of rows that were left out as stops or curtailment.
     """
 
     thinning: int
@@ -45,6 +47,10 @@ class Fitted(eqx.Module):
     _time_is_input: bool
     _term: SharedTerm | LocalTerm | None
     _names: Names = None
+    stopped: int = 0
+    _stops: Stops | None = None
+    _bounds: tuple[float, float] | None = None
+    _table: dict[str, Any] | None = None  # what `tables.fit` knows of the columns
 
     @property
     def kernel(self) -> Any:
@@ -79,6 +85,11 @@ class Fitted(eqx.Module):
         return float(self._output.centre[0] + self._parameters.mean * self._output.spread[0])
 
     @property
+    def summary(self) -> str:
+        """What `rgpr fit` prints, if the model came from that or from `tables.fit`."""
+        return "" if self._table is None else self._table["summary"]
+
+    @property
     def _parameters(self):
         if (parameters := self._estimate.posterior.parameters) is None:
             raise AttributeError("a model from a Method of your own has no kernel to describe")
@@ -94,6 +105,8 @@ def fit(
     thinning: int | Literal["auto"] = "auto",
     temporal: Temporal = "shared",
     calibrate: bool = True,
+    stops: bool = False,
+    bounds: tuple[float, float] | None = None,
     key: PRNGKeyArray | None = None,
     progress: bool = False,
 ) -> Fitted:
@@ -109,16 +122,20 @@ def fit(
         temporal: the use of `time`. `"shared"` fits one g to the record, `"local"` fits one around
             each time asked for, `"input"` makes time an input of f, and `"none"` only sorts.
         calibrate: whether to rescale variances to match held-out errors.
+        stops: whether to leave out rows in which a machine stood still or was held back.
+        bounds: the lowest and highest possible `y`, within which predicted means are kept.
         key: a JAX key for the random choices. The default is a fixed one.
         progress: whether to show progress on standard error.
     """
     _check_options(method, temporal, time)
-    rng = generator(key)
+    rng, bounds = generator(key), _checked_bounds(bounds)
     names, x = column_names(x), _data.as_inputs(x)
     y = _data.as_readings(y, len(x))
     present = _data.readings_present(x, y)
     x, y, clock, times = _in_time_order(x, y, time, present)
 
+    stopped, levels = find_stops(x, y) if stops else (np.zeros(len(y), bool), None)
+    x, y, times = x[~stopped], y[~stopped], None if times is None else times[~stopped]
     blocks = choose_thinning(thinning, x, y)
     if temporal == "input":
         x = np.column_stack([x, np.asarray(times)])
@@ -139,10 +156,19 @@ def fit(
                 term = SharedTerm.learn(estimate, times)
         elif times is not None and temporal == "local":
             term = LocalTerm(times, blocks if blocks > 1 else choose_thinning("auto", x, y))
-    dropped = int(np.sum(~present))
     return Fitted(
-        blocks, dropped, inputs, output, estimate, clock, temporal == "input", term, names
+        *(blocks, int(np.sum(~present)), inputs, output, estimate, clock, temporal == "input"),
+        *(term, names, int(stopped.sum()), levels, bounds),
     )
+
+
+def _checked_bounds(bounds: Any) -> tuple[float, float] | None:
+    if bounds is None:
+        return None
+    ends = _data.as_numbers("bounds", bounds)
+    if ends.shape != (2,) or not ends[0] < ends[1]:
+        raise ValueError(f"bounds must be a lowest and a highest value, in order; got {bounds}")
+    return float(ends[0]), float(ends[1])
 
 
 def _check_options(method: Any, temporal: Any, time: Any) -> None:
@@ -236,9 +262,12 @@ def _as_fitted(fitted: Fitted, x: Any) -> Any:
 def in_units(fitted: Fitted, moments: Moments, noise: bool, xp: Any = np) -> Field:
     centre, spread = float(fitted._output.centre[0]), float(fitted._output.spread[0])
     variance = spread**2 * (moments.reading_variance if noise else moments.variance)
-    return Field(
-        centre + spread * moments.mean, xp.maximum(variance, np.finfo(variance.dtype).tiny)
-    )
+    mean = within_bounds(fitted, centre + spread * moments.mean)
+    return Field(mean, xp.maximum(variance, np.finfo(variance.dtype).tiny))
+
+
+def within_bounds(fitted: Fitted, values: Any) -> Any:
+    return values if fitted._bounds is None else values.clip(*fitted._bounds)
 
 
 def require_fitted(fitted: Any) -> None:

@@ -1,17 +1,32 @@
-"""Residuals of a fitted f as z-scores, at the coordinates that the shared temporal term uses."""
+"""A fitted f beside rows that it did not see."""
 
-from typing import Any
+import hashlib
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from rgpr._model.field import Field
-from rgpr.approx._data import inputs
-from rgpr.approx._fitted.fit import Fitted, known_inputs, predict, require_fitted, times_to_predict
+from rgpr._support.numerics import numerics
+from rgpr.approx._fitted.fit import Fitted, in_units, require_fitted
 from rgpr.approx._fitted.temporal import SharedTerm
 from rgpr.approx._numerics import neighbours
 
-Coordinates = Float[np.ndarray, "rows 1+dim"]
+
+class Residuals(NamedTuple):
+    """Readings and their predictions by f alone, in the user's units."""
+
+    y: Float[np.ndarray, " rows"]
+    mean: Float[np.ndarray, " rows"]
+    sd: Float[np.ndarray, " rows"]
+
+    @classmethod
+    def of(cls, y: Float[np.ndarray, " rows"], f: Field) -> "Residuals":
+        return cls(y, np.asarray(f.mean), np.sqrt(f.variance))
+
+    @property
+    def z(self) -> Float[np.ndarray, " rows"]:
+        return (self.y - self.mean) / self.sd
 
 
 def shared_term(fitted: Fitted) -> SharedTerm:
@@ -21,25 +36,22 @@ def shared_term(fitted: Fitted) -> SharedTerm:
     return fitted._term
 
 
-def latest_residuals(fitted: Fitted, count: int) -> tuple[Coordinates, Float[np.ndarray, " rows"]]:
-    """Of the last fitted rows, each predicted without its neighbours in time."""
-    x, y = fitted._estimate.posterior.x, fitted._estimate.posterior.y
-    rows = np.arange(len(y))[-count:]
-    f = fitted._estimate.predict(x[rows], neighbours.around(rows, fitted.thinning))
-    coordinates = np.column_stack([shared_term(fitted).times[rows], x[rows]])
-    return coordinates, (y[rows] - f.mean) / np.sqrt(f.reading_variance)
+def fitted_readings(fitted: Fitted) -> Float[np.ndarray, " rows"]:
+    return fitted._output.centre[0] + fitted._output.spread[0] * fitted._estimate.posterior.y
 
 
-def new_residuals(
-    fitted: Fitted, x: Any, y: Any, time: Any
-) -> tuple[Field, Coordinates, Float[np.ndarray, " rows"]]:
-    """Also the prediction of f alone, with noise, that they are measured from."""
-    shared_term(fitted)
-    x = known_inputs(fitted, x)
-    y, times = inputs.as_readings(y, len(x)), times_to_predict(fitted, time, len(x))
-    if times is None:
-        raise ValueError("time is needed, one for each row")
-    if len(early := np.flatnonzero(np.diff(times) < 0)):
-        raise ValueError(f"rows must be in time order, but row {early[0] + 1} goes back")
-    f = predict(fitted, x, noise=True)
-    return f, np.column_stack([times, fitted._inputs(x)]), (y - f.mean) / np.sqrt(f.variance)
+def held_out(
+    fitted: Fitted, rows: Int[np.ndarray, " rows"], withheld: neighbours.Withheld | None = None
+) -> Residuals:
+    """Of fitted rows, by default each without its neighbours in time."""
+    withheld = neighbours.around(rows, fitted.thinning) if withheld is None else withheld
+    with numerics():
+        moments = fitted._estimate.predict(fitted._estimate.posterior.x[rows], withheld)
+    return Residuals.of(fitted_readings(fitted)[rows], in_units(fitted, moments, noise=True))
+
+
+def fingerprint(fitted: Fitted) -> str:
+    """Tells one fitted model from another."""
+    posterior = fitted._estimate.posterior
+    parts = posterior.x, posterior.y, fitted._output.centre, np.array(fitted._bounds or ())
+    return hashlib.sha256(b"".join(part.tobytes() for part in parts)).hexdigest()

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float
 
-# Knots lie half-way between even steps and quantiles, so both crowds and tails have some.
+from rgpr.approx._numerics.lines import hats, knots_for, roughness
+
 _KNOTS_OF_FIRST, _KNOTS = 24, 8
 _MAX_FEATURES = 13
 _PENALTIES = (300.0, 30.0, 3.0)
@@ -35,12 +36,12 @@ class Scatter(eqx.Module):
         level = float(np.log(squares.mean()))
         flat, squares = cls((), (), (), level), squares / squares.mean()
         columns = _most_telling(features, squares)
-        knots = tuple(_knots(features[:, c], _KNOTS if c else _KNOTS_OF_FIRST) for c in columns)
+        knots = tuple(knots_for(features[:, c], _KNOTS if c else _KNOTS_OF_FIRST) for c in columns)
         if not columns or len(squares) < _ROWS_PER_KNOT * _KNOTS_OF_FIRST:
             return flat
-        lines = [_hats(features[:, c], k) for c, k in zip(columns, knots, strict=True)]
+        lines = [hats(features[:, c], k) for c, k in zip(columns, knots, strict=True)]
         basis = np.hstack([np.ones((len(squares), 1)), *lines])
-        roughness = scipy.linalg.block_diag(0, *(_roughness(len(k)) for k in knots))
+        stiffness = scipy.linalg.block_diag(0, *(roughness(len(k)) for k in knots))
         folds = np.arange(len(squares)) * _FOLDS // len(squares)
 
         starts, chosen = np.zeros((_FOLDS, basis.shape[1])), None
@@ -52,12 +53,12 @@ class Scatter(eqx.Module):
             for fold in range(_FOLDS):
                 own = folds == fold
                 starts[fold] = _newton(
-                    basis[~own], squares[~own], penalty * roughness, starts[fold]
+                    basis[~own], squares[~own], penalty * stiffness, starts[fold]
                 )
                 loss += _loss(squares[own], basis[own] @ starts[fold])
             if not loss < least:
                 break
-            least, chosen = loss, (penalty * roughness, starts.mean(axis=0))
+            least, chosen = loss, (penalty * stiffness, starts.mean(axis=0))
         if chosen is None:
             return flat
         weights = _newton(basis, squares, *chosen)
@@ -82,23 +83,6 @@ def _most_telling(features: np.ndarray, squares: np.ndarray) -> tuple[int, ...]:
 
     usable = np.flatnonzero(np.ptp(features, axis=0) > 1e-9).tolist()
     return tuple(sorted(usable, key=contrast)[:_MAX_FEATURES] if len(squares) >= 4 else ())
-
-
-def _knots(values: np.ndarray, count: int) -> np.ndarray:
-    quantiles = np.quantile(values, np.linspace(0.002, 0.998, count))
-    if quantiles[-1] == quantiles[0]:
-        quantiles = np.linspace(values.min(), values.max(), count)
-    return (quantiles + np.linspace(quantiles[0], quantiles[-1], count)) / 2
-
-
-def _hats(values: np.ndarray, knots: np.ndarray) -> Float[np.ndarray, "rows knots"]:
-    return np.column_stack([np.interp(values, knots, unit) for unit in np.eye(len(knots))])
-
-
-def _roughness(count: int) -> Float[np.ndarray, "count count"]:
-    steps = np.diff(np.eye(count), axis=0)
-    # The ridge settles how the lines share the level.
-    return steps.T @ steps + 1e-3 * np.eye(count)
 
 
 def _loss(squares: np.ndarray, logarithm: Any) -> float:

@@ -11,6 +11,7 @@ from rgpr import kernels
 from rgpr._model import model
 from rgpr._support import archive
 from rgpr.approx._data.inputs import Clock, Scaling
+from rgpr.approx._data.stops import Stops
 from rgpr.approx._fitted.calibration import Calibration
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._fitted.fit import Fitted, require_fitted
@@ -49,6 +50,7 @@ CLASSES = (
     Scaling,
     Scatter,
     SharedTerm,
+    Stops,
     TempPosterior,
     Trend,
     TwinPosterior,

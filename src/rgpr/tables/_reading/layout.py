@@ -45,7 +45,7 @@ def wanted_for(request: Request, with_stations: bool) -> Wanted:
 def lay_out(
     sheet: Sheet, request: Request, stations: Stations | None, spelling: Spelling
 ) -> Layout:
-    sheet = _selected(sheet, request.where)
+    sheet = selected(sheet, request.where)
     time = guessing.choose_time(sheet, request.time)
     named = [
         *time,
@@ -105,7 +105,7 @@ def lay_out(
     return Layout(cells, columns, station, tuple(quantities), units, unlisted, sheet.warnings)
 
 
-def _selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
+def selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
     """The rows that meet a condition on each of the columns named."""
     for name in dict(conditions):
         cells = pd.Series(labels(sheet.column(name)))

@@ -73,7 +73,7 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
         covariates,
         flags.get("error"),
         flags.get("station"),
-        tuple(_conditions(flags.get("where"))),
+        tuple(conditions(flags.get("where"))),
     )
     if saved is None:
         return request
@@ -88,7 +88,7 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
     )
 
 
-def _conditions(given: Any) -> Iterable[tuple[str, str]]:
+def conditions(given: Any) -> Iterable[tuple[str, str]]:
     if isinstance(given, Mapping):
         given = [f"{name}={cell}" for name, cells in given.items() for cell in listed(cells)]
     for condition in listed(given):

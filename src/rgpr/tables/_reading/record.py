@@ -1,52 +1,84 @@
 """A record: named columns of numbers, with every row kept in order."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from rgpr.tables._reading.cells.column import naming
+from rgpr.tables._keywords import select
+from rgpr.tables._reading.cells.column import describe_rows, naming
 from rgpr.tables._reading.cells.conversion import Converter
-from rgpr.tables._reading.headings import Wanted, spread
-from rgpr.tables._reading.options import Spelling, listed
-from rgpr.tables._reading.read import Source, only_sheet
+from rgpr.tables._reading.files.sheet import Sheet
+from rgpr.tables._reading.headings import Wanted, obvious, spread
+from rgpr.tables._reading.layout import selected
+from rgpr.tables._reading.options import Spelling, conditions, listed
+from rgpr.tables._reading.read import Source, sheets_of
 from rgpr.tables._reading.times.moments import read_times
 
 
 @dataclasses.dataclass(frozen=True)
 class Record:
-    """NaN marks a gap. Dated times are seconds since 1970."""
+    """NaN marks a gap, and `gaps` says why. Dated times are seconds since 1970."""
 
     values: Float[np.ndarray, "rows columns"]
     time: Float[np.ndarray, " rows"] | None
     dated: bool
-    rows: pd.Index
     warnings: tuple[str, ...] = ()
+    gaps: tuple[str, ...] = ()
 
 
 def read_record(
-    source: Source,
+    sources: Source | Sequence[Source],
     names: Sequence[str],
-    time: str | Sequence[str] | None = None,
-    spelling: Spelling | None = None,
-    encoding: str | None = None,
-    optional: Sequence[str] = (),
-    sheet: str | None = None,
+    time: Sequence[str],
+    flags: Mapping[str, Any],
+    lenient: bool = False,
 ) -> Record:
-    """The columns `names`, of which those in `optional` may be absent or empty."""
-    needed = [name for name in names if name not in optional]
-    wanted = Wanted((*listed(time), *needed), optional=tuple(optional))
-    file, found = only_sheet(source, wanted, encoding, sheet)
-    with naming(file):
-        times = spread(found.header, listed(time))
-        present = [name for name in names if name in needed or found.has(name)]
-        cells = found.select(list(dict.fromkeys([*times, *present])))
-        convert = Converter(cells, spelling or {})
-        seconds, dated, _ = read_times(convert, times) if times else (None, False, "")
-        values = np.full((len(cells), len(names)), np.nan)
-        for i, name in enumerate(names):
-            if name in present:
-                values[:, i] = convert.values(name, optional=name in optional)
-    return Record(values, seconds, dated, cells.index, (*found.warnings, *convert.warnings))
+    """The columns `names` of one or more tables. If `lenient`, the last and the time may be absent.
+
+    `flags` may give a spelling, and `encoding`, `sheet` and `where`.
+    """
+    where = tuple(conditions(flags.get("where")))
+    needed, optional = (names[:-1], (*time, names[-1])) if lenient else ((*time, *names), ())
+    wanted = Wanted(tuple(dict.fromkeys([*needed, *dict(where)])), (), optional, ("zone",))
+    parts = []
+    for source in [sources] if isinstance(sources, pd.DataFrame) else listed(sources):
+        sheets = sheets_of(source, wanted, flags.get("encoding"), flags.get("sheet"))
+        for file, sheet in sheets.items():
+            with naming(file):
+                parts.append(_of_sheet(selected(sheet, where), names, time, flags, lenient))
+    if len({(part.dated, part.time is None) for part in parts}) != 1:
+        raise ValueError("the files give their times in different ways")
+    times = [part.time for part in parts if part.time is not None]
+    return Record(
+        np.vstack([part.values for part in parts]),
+        np.concatenate(times) if times else None,
+        parts[0].dated,
+        tuple(text for part in parts for text in part.warnings),
+        tuple(text for part in parts for text in part.gaps),
+    )
+
+
+def _of_sheet(
+    sheet: Sheet, names: Sequence[str], time: Sequence[str], flags: Mapping[str, Any], lenient: bool
+) -> Record:
+    time = spread(sheet.header, tuple(time))
+    time = [] if lenient and not all(map(sheet.has, time)) else time
+    time += [name for name in obvious(sheet.header, "zone") if time and name not in time][:1]
+    present = names[:-1] if lenient and not sheet.has(names[-1]) else names
+    cells = sheet.select(list(dict.fromkeys([*time, *present])))
+    convert = Converter(cells, select(Spelling, flags))
+    seconds, dated, time_name = read_times(convert, time) if time else (None, False, "")
+    columns = {name: convert.values(name, optional=name == names[-1]) for name in present}
+    needed = {name: columns[name] for name in names[: len(names) - lenient]}
+    needed |= {} if seconds is None or lenient else {time_name: seconds}
+    gaps = [
+        describe_rows(cells.index[np.isnan(column)], f"{name} is missing or unreadable")
+        for name, column in needed.items()
+        if np.isnan(column).any()
+    ]
+    values = np.column_stack([columns.get(name, np.full(len(cells), np.nan)) for name in names])
+    return Record(values, seconds, dated, (*sheet.warnings, *convert.warnings), tuple(gaps))

@@ -9,12 +9,13 @@ from typing import Any
 from rgpr.tables._keywords import flag
 
 FORMATS = {".nc": "netcdf", ".csv": "csv", ".tif": "geotiff", ".tiff": "geotiff"}
+PICTURES = (".png", ".pdf", ".svg", ".jpg")
 _SUFFIXES = {
     "out": tuple(FORMATS),
     "region_means": (".csv",),
     "alarms": (".csv",),
     "suspects": (".csv",),
-    "figure": (".png", ".pdf", ".svg", ".jpg"),
+    "figure": PICTURES,
     "animation": (".gif",),
     "report": (".html", ".htm"),
 }

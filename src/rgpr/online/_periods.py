@@ -1,0 +1,86 @@
+"""The share of output gained in each period of a record, and how that varies when all is well."""
+
+import dataclasses
+import math
+
+import numpy as np
+import scipy.optimize
+from jaxtyping import Float
+
+from rgpr.approx._fitted.residuals import Residuals
+
+Series = Float[np.ndarray, " periods"]
+
+FREEDOM = 4  # of Student's distribution, as one odd day must not raise an alarm
+_HUBER, _PASSES = 2.0, 8
+_PERIODS_OF_TRUST = 3
+
+
+def shares(rows: Residuals, length: int, unit: float | None) -> tuple[Series, Series]:
+    """For each whole period, a robust estimate of the share, and the information behind it.
+
+    A reading counts by its output over its scatter, so those at a steady full load count most.
+    """
+    count = len(rows.y) // length * length
+    base = np.maximum(rows.mean, 0) if unit is None else unit
+    effect, z = (a[:count].reshape(-1, length) for a in (base / rows.sd, rows.z))
+    weights, share, information = np.ones_like(z), np.empty(0), np.empty(0)
+    for _ in range(_PASSES):
+        information = np.sum(weights * effect**2, axis=1) + 1e-12
+        share = np.sum(weights * effect * z, axis=1) / information
+        weights = _HUBER / np.maximum(np.abs(z - share[:, None] * effect), _HUBER)
+    return share, information
+
+
+@dataclasses.dataclass(frozen=True)
+class Usual:
+    """With no change, a share is Student's about `bias / √information`.
+
+    Its squared scale is `scatter / information + drift`, and `typical` is its median scale.
+    So many periods as `persistence` tell as much as an independent one.
+    """
+
+    bias: float
+    scatter: float
+    drift: float
+    typical: float
+    persistence: float
+    periods: int
+
+    @classmethod
+    def of(cls, share: Series, information: Series, thinning: int) -> "Usual":
+        scaled, middle = share * np.sqrt(information), float(np.median(information))
+
+        def parameters(free: np.ndarray) -> "Usual":
+            scatter, drift = np.exp(np.clip(free[1:], -20, 20))
+            return cls(float(free[0]), float(scatter), float(drift / middle), 0, 1, len(share))
+
+        def deviance(free: np.ndarray) -> float:
+            departure, variance = parameters(free).standardised(share, information)
+            fit = np.log(variance) + (FREEDOM + 1) * np.log1p(departure**2 / variance / FREEDOM)
+            # A short record is steadied by the scatter that independent thinned rows would give.
+            steady = _PERIODS_OF_TRUST * (free[1] + thinning * np.exp(-np.clip(free[1], -20, 20)))
+            return float(fit.sum() + steady + free[0] ** 2)
+
+        start = np.array([0.1, math.log(np.mean(scaled**2) + 1), -1])
+        found = parameters(scipy.optimize.minimize(deviance, start, method="Nelder-Mead").x)
+        departure, variance = found.standardised(share, information)
+        z = departure / np.sqrt(variance)
+        return dataclasses.replace(
+            found,
+            typical=float(np.sqrt(np.median(variance))),
+            persistence=_persistence(z / (FREEDOM + z**2)),
+        )
+
+    def standardised(self, share: Series, information: Series) -> tuple[Series, Series]:
+        """Each period's departure from the usual, and its squared scale."""
+        return share - self.bias / np.sqrt(information), self.scatter / information + self.drift
+
+
+def _persistence(series: Series) -> float:
+    """The variance of a long mean over that of independent terms, by Bartlett's window."""
+    series, lags = series - series.mean(), np.arange(1, math.isqrt(len(series)) + 1)
+    products = np.array([series[lag:] @ series[:-lag] for lag in lags])
+    return max(
+        1 + 2 * float((1 - lags / (len(lags) + 1)) @ products / (series @ series + 1e-30)), 1
+    )
