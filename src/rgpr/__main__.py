@@ -6,8 +6,10 @@ import sys
 def main() -> None:
     try:
         from rgpr._cli import app
+        from rgpr._cli.cache import compiled_programs
 
-        app(prog_name="rgpr")
+        with compiled_programs():
+            app(prog_name="rgpr")
     except ModuleNotFoundError as error:
         if (error.name or "rgpr").startswith("rgpr"):
             raise

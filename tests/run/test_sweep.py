@@ -89,6 +89,19 @@ np.testing.assert_allclose(swept, jax.lax.map(score, lengthscales))
 """
 
 
+# Four batched factorisations that do not depend on each other, on two cores, fill XLA's pool.
+CROWDED_POOL = """
+import os
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+from rgpr._support.linalg import cholesky, solve_lower
+halves = jax.jit(lambda stacks: [solve_lower(cholesky(each), each) for each in stacks])
+stacks = [np.tile(np.eye(64) + level, (256, 1, 1)) for level in range(4)]
+for _ in range(40):
+    jax.block_until_ready(halves(stacks))
+"""
+
+
 def run_sweeps(setups, **settings):
     # Without LAPACK's own threads a deadlock in XLA's pool cannot be mistaken for slowness.
     environment = os.environ | {"OPENBLAS_NUM_THREADS": "1", "JAX_PLATFORMS": "cpu"}
@@ -103,7 +116,7 @@ def run_sweeps(setups, **settings):
 
 @pytest.mark.quick
 def test_a_wide_sweep_of_large_batches_does_not_deadlock():
-    run_sweeps([""], batch_size=32, members=64, devices=1, chunk_size=64)
+    run_sweeps([CROWDED_POOL], batch_size=32, members=64, devices=1, chunk_size=64)
 
 
 @pytest.mark.slow
