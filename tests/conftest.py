@@ -1,10 +1,14 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Parallel test workers and LAPACK's threads would fight over the same cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-# The tests' time goes on compiling small programs, which this makes nearly twice as quick.
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+# The tests' time goes on compiling small programs, which these flags make three times quicker.
+QUICK_COMPILATION = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.9."):
+    QUICK_COMPILATION += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", QUICK_COMPILATION)
 
 import jax  # noqa: E402
 import pytest  # noqa: E402

@@ -105,8 +105,10 @@ class _Radial(Kernel):
 
 def _of_distance(squared: Array, function: Callable[[Array], Array], series: ArrayLike) -> Array:
     """`function(√squared)`, with the derivatives of `series` at zero, where the root has none."""
-    coincident = squared == 0
-    return jnp.where(coincident, series, function(jnp.sqrt(jnp.where(coincident, 1, squared))))
+    # A compiler may work out `squared` twice and round it differently. So each branch is right
+    # whichever is taken: a stand-in of 1 under the root would now and then be used in earnest.
+    least = jnp.finfo(jnp.result_type(squared, float)).eps ** 2
+    return jnp.where(squared > least, function(jnp.sqrt(jnp.maximum(squared, least))), series)
 
 
 class SquaredExponential(_Radial):

@@ -84,3 +84,19 @@ def test_a_bare_tinygp_kernel_is_refused():
     kernel = pytest.importorskip("tinygp").kernels.ExpSquared(0.22)
     with pytest.raises(ValueError, match="kernel.evaluate"):
         rgpr.init(rgpr.Model(kernel, 1e-4), 5, GRID)
+
+
+@pytest.mark.parametrize("kind", [kernels.Matern12, kernels.Matern32, kernels.Matern52])
+@pytest.mark.parametrize("rounded", [(0, 1e-28), (1e-28, 0)])
+def test_a_distance_of_zero_may_be_rounded_differently_each_time_it_is_used(kind, rounded):
+    """As when a compiler fuses a multiplication into one copy of a subtraction."""
+
+    class Unsteady(float):
+        def __gt__(self, other):
+            return rounded[0] > other
+
+        def __eq__(self, other):
+            return rounded[0] == other
+
+    value = kernels._of_distance(Unsteady(rounded[1]), lambda r: kind().correlation(r**2), 1.0)
+    assert value == pytest.approx(1)

@@ -10,6 +10,7 @@ import scipy.special
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr import kernels
+from rgpr._support.checks import is_traced
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._methods.base import Moments
 from rgpr.approx._numerics import neighbours
@@ -78,7 +79,7 @@ class SharedTerm(eqx.Module):
     ) -> Moments:
         rows = _nearest_in_time(self.times, at, _NEIGHBOURS)
         coordinates = np.column_stack([self.times, estimate.posterior.x])
-        targets = np.column_stack([at, points])
+        targets = (jnp if is_traced(points) else np).column_stack([at, points])
         weights, variance = kriging_weights(self.parameters, coordinates, targets, rows)
         _, z = estimate.residuals(rows)
         # What f alone calls noise is g plus white noise, in the shares that were fitted.

@@ -35,7 +35,7 @@ class Blend(NamedTuple):
         scale = self.kernel.lengthscale
         squared = squared_distances(a / scale, b / scale)
         # The root has no derivative at zero, where the kernel is flat.
-        distance = (squared > 0) * jnp.sqrt(jnp.where(squared > 0, squared, 1)) / self.radius
+        distance = jnp.sqrt(jnp.maximum(squared, 1e-30)) / self.radius
         power = a.shape[1] // 2 + 3
         wendland = jnp.maximum(1 - distance, 0) ** power * (power * distance + 1)
         smooth = covariance(self.kernel, a, b) / self.kernel.variance

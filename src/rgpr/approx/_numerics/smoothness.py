@@ -32,8 +32,7 @@ class _AnyMatern(eqx.Module):
 
     def correlation(self, squared_distance: Any) -> Any:
         a, b, c = self.shape
-        apart = squared_distance > 0
-        r = jnp.where(apart, jnp.sqrt(c * jnp.where(apart, squared_distance, 1)), 0)
+        r = jnp.sqrt(jnp.maximum(c * squared_distance, 1e-30))
         return (1 + r * (a + b * r)) * jnp.exp(-r)
 
 
