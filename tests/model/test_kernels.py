@@ -86,17 +86,11 @@ def test_a_bare_tinygp_kernel_is_refused():
         rgpr.init(rgpr.Model(kernel, 1e-4), 5, GRID)
 
 
-@pytest.mark.parametrize("kind", [kernels.Matern12, kernels.Matern32, kernels.Matern52])
-@pytest.mark.parametrize("rounded", [(0, 1e-28), (1e-28, 0)])
-def test_a_distance_of_zero_may_be_rounded_differently_each_time_it_is_used(kind, rounded):
-    """As when a compiler fuses a multiplication into one copy of a subtraction."""
-
-    class Unsteady(float):
-        def __gt__(self, other):
-            return rounded[0] > other
-
-        def __eq__(self, other):
-            return rounded[0] == other
-
-    value = kernels._of_distance(Unsteady(rounded[1]), lambda r: kind().correlation(r**2), 1.0)
-    assert value == pytest.approx(1)
+def test_a_station_meets_itself_at_no_distance_however_the_compiler_rounds():
+    """The emitters that conftest.py chooses round the two uses of a zero distance differently."""
+    places = np.random.default_rng(1).uniform([172, -20], [190, -8], (12, 2))
+    model = rgpr.Model(kernels.LonLat(kernels.Matern32(1.0, 700.0)), 0.01, timescale=9.0)
+    window = rgpr.init(model, 256, dim=2)
+    for day in range(2):
+        window = rgpr.append(window, rgpr.Batch(places, np.ones(12), time=day))
+    np.testing.assert_allclose(np.diag(window._covariance, 12)[:12], np.exp(-1 / 9))
