@@ -58,3 +58,12 @@ def test_a_lasting_change_of_any_size_raises_one_alarm_and_its_repair_none(fitte
     found = forecast(fitted, Y - loss * ((TIME >= 1500) & (TIME < 2000)))
     (change,) = found.changes
     assert abs(change.since - 1500) < 80 and change.upper < 0
+
+
+def test_it_learns_that_a_noisy_input_overstates_each_jump():
+    random = np.random.default_rng(1)
+    true = lfilter([0.14], [1, -0.99], random.normal(size=2400))
+    x, y = true + 0.2 * random.normal(size=2400), true + 0.1 * random.normal(size=2400)
+    fitted = approx.fit(approx.Vecchia(), x[:1200], y[:1200], time=TIME[:1200], thinning=10)
+    found = online.forecast(fitted, x[1200:], y[1200:], time=TIME[1200:])
+    assert approx.rmse(found, y[1200:]) < 0.85 * np.std(y - x)

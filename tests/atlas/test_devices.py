@@ -26,17 +26,20 @@ def results(stream, length=1500.0):
     return run.mean, run.variance, run.log_score, run.forecast.mean, run.monitor.statistic
 
 
-def on_a_mesh(out, devices, address=None, process=None):
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", int(devices))
-    if address:
-        jax.distributed.initialize(
-            address,
-            2,
-            int(process),
-            cluster_detection_method="deactivate",
-            coordinator_bind_address=address,
-        )
+WORKER = """
+import jax, sys
+out, devices, *cluster = sys.argv[1:]
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", int(devices))
+if cluster:
+    options = {"cluster_detection_method": "deactivate", "coordinator_bind_address": cluster[0]}
+    jax.distributed.initialize(cluster[0], 2, int(cluster[1]), **options)
+from atlas.test_devices import on_a_mesh
+on_a_mesh(out)
+"""
+
+
+def on_a_mesh(out):
     assert jax.device_count() == 4
     with jax.set_mesh(jax.make_mesh((2, 2), ("hosts", "devices"))):
         stream = small_stream()
@@ -60,7 +63,13 @@ def test_four_devices_agree_with_one(alone, processes, tmp_path):
     outs = [tmp_path / f"{process}.npz" for process in range(processes)]
     workers = [
         subprocess.Popen(
-            [sys.executable, __file__, out, *(["4"] if processes == 1 else ["2", address, str(i)])],
+            [
+                sys.executable,
+                "-c",
+                WORKER,
+                out,
+                *(["4"] if processes == 1 else ["2", address, str(i)]),
+            ],
             env=environment | {"PYTHONPATH": path, "JAX_PLATFORMS": "cpu"},
         )
         for i, out in enumerate(outs)
@@ -92,7 +101,3 @@ def test_it_has_a_gradient_under_strict_promotion():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         slope = jax.grad(lambda length: results(stream, length)[0].sum())
         assert jax.eval_shape(slope, 1500.0).shape == ()
-
-
-if __name__ == "__main__":
-    on_a_mesh(*sys.argv[1:])

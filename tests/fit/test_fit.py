@@ -99,7 +99,7 @@ def test_a_parameter_changes_sign(method):
         rgpr.Model(Turned(0.2), 0.1),
     )
     fitted = rgpr.fit(model, stream, policy=policies.Fixed(90), method=method)
-    assert fitted.kernel.tilt == pytest.approx(-0.5, abs=0.1)
+    assert fitted.kernel.tilt < 0 and fitted.kernel.tilt % np.pi == pytest.approx(2.64, abs=0.1)
 
 
 def test_the_likelihood_fit_serves_any_policy_and_leaves_float32_alone(stream):

@@ -69,6 +69,7 @@ def write(
     the name of the field that held it.
     """
     known = set(classes)
+    assert len({cls.__name__ for cls in known}) == len(known), "a file knows classes by name"
     arrays: dict[str, Any] = {}
 
     def encode(value: Any) -> Any:

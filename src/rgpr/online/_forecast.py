@@ -24,13 +24,20 @@ _FALSE_ALARM_RATE = 2e-5  # once a year, for ten-minute records
 _ROWS_AT_ONCE = 512  # One compilation serves a record of any length.
 # A wild residual where the scatter is small must not wreck forecasts where it is large.
 _LARGEST_Z = 5.0
+_ROWS_FOR_INERTIA, _LONGEST_LAG = 2048, 2.5
 
 
 @dataclasses.dataclass(frozen=True)
 class Watch:
-    """All that a forecast needs to go on. `model` is the fingerprint of the fitted model."""
+    """All that a forecast needs to go on. `model` is the fingerprint of the fitted model.
+
+    Inputs are measured with error, and machines respond late. So when f jumps, a reading goes only
+    part of the way: its z-score is lower by `inertia` times the jump.
+    """
 
     recent: Any  # a window on the last residuals, for g
+    inertia: float
+    last: Float[np.ndarray, " 2"]  # the time and f of the latest row
     monitor: Monitor
     model: str
 
@@ -89,11 +96,12 @@ def forecast(
         state = _start(fitted, period, false_alarm_rate) if state is None else state
         recent, g = _follow(state.recent, np.column_stack([times, fitted._inputs(x)]), rows.z)
     monitor, found = state.monitor.after(rows, times)
+    jumps, last = _jumps(state.last, times, rows.mean)
     return Forecast(
-        mean=within_bounds(fitted, rows.mean + rows.sd * g.mean),
+        mean=within_bounds(fitted, rows.mean + rows.sd * (g.mean - state.inertia * jumps)),
         variance=rows.sd**2 * g.variance,
         alarm=np.isin(np.arange(len(y)), list(found)),
-        state=Watch(recent, monitor, state.model),
+        state=dataclasses.replace(state, recent=recent, last=last, monitor=monitor),
         changes=tuple(
             dataclasses.replace(each, since=fitted._clock.stamp(each.since))
             for each in found.values()
@@ -115,12 +123,28 @@ def _start(fitted: Fitted, period: int | None, rate: float | None) -> Watch:
     if not positive("false_alarm_rate", rate) * period < 1:
         raise ValueError(f"false_alarm_rate must be below 1 / period, which is {1 / period:.2g}")
     term, x = shared_term(fitted), fitted._estimate.posterior.x
-    rows = np.arange(len(x))[-_READINGS_HELD:]
+    rows = np.arange(len(x))[-_ROWS_FOR_INERTIA:]
     model = rgpr.Model(term.parameters.kernel, term.parameters.noise_variance)
     recent = rgpr.init(model, _READINGS_HELD, dim=1 + x.shape[1])
-    points = np.column_stack([term.times[rows], x[rows]])
-    recent, _ = _follow(recent, points, held_out(fitted, rows).z)
-    return Watch(recent, Monitor.of(fitted, period, rate), fingerprint(fitted))
+    past, times = held_out(fitted, rows), term.times[rows]
+    recent, g = _follow(recent, np.column_stack([times, x[rows]]), past.z)
+    jumps, last = _jumps(np.array([-np.inf, 0]), times, past.mean)
+    inertia = _slope(jumps * past.sd, (g.mean - past.z.clip(-_LARGEST_Z, _LARGEST_Z)) * past.sd)
+    return Watch(recent, inertia, last, Monitor.of(fitted, period, rate), fingerprint(fitted))
+
+
+def _jumps(last: np.ndarray, times: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How far f moved since the row before, if that was recent; and the new last row."""
+    rows = np.vstack([last, np.column_stack([times, f])])
+    waited, jumps = np.diff(rows, axis=0).T
+    return np.where(np.abs(waited) < _LONGEST_LAG, jumps, 0), rows[-1]
+
+
+def _slope(cause: np.ndarray, effect: np.ndarray) -> float:
+    """By least squares, and zero unless it stands three standard errors clear of that."""
+    products = cause * effect
+    is_clear = abs(products.sum()) > 3 * np.sqrt(products @ products)
+    return float(products.sum() / (cause @ cause)) if is_clear else 0.0
 
 
 def _follow(

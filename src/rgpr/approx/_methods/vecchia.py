@@ -105,8 +105,10 @@ class Vecchia(Method):
             sets = conditioning_sets(scaled, orders, scored, neighbours)
             parameters = improve(likelihood(sets), parameters, prior, steps)
             if turn == 1 and self._choose_smoothness:
-                few = sets[_neighbours.random_rows(len(sets), _FEWEST_CONDITIONALS, rng)]
-                wide = conditioning_sets(scaled, orders, _at_every_scale(orders, rng), neighbours)
+                # Draws of its own, so that naming the kernel that it chooses changes nothing.
+                (own,) = rng.spawn(1)
+                few = sets[_neighbours.random_rows(len(sets), _FEWEST_CONDITIONALS, own)]
+                wide = conditioning_sets(scaled, orders, _at_every_scale(orders, own), neighbours)
                 scores = likelihood(few), likelihood(wide)
                 parameters = best_smoothness(parameters, prior, *scores, len(wide))
         # Joint prediction can also draw on the points asked for, however few the rows are.

@@ -76,7 +76,8 @@ def locate(
     offset = jnp.sum(chance, axis=(1, 2, 3)) @ (centres - centres[:1])
     step = reach / 16 / stretch
     centre = jnp.round((centres[0] + offset) / step) * step
-    onset = trail.batch[jnp.argmax(jnp.cumsum(jnp.sum(chance, axis=(0, 1, 2))) >= 0.5)]
+    # An onset too early leaves an outdated reading at full weight, which is the dearer mistake.
+    onset = trail.batch[jnp.argmax(jnp.cumsum(jnp.sum(chance, axis=(0, 1, 2))) >= 0.15)]
     chosen = (extent > 0) & jnp.isfinite(local) & ((local > whole) | following_up & last.is_local)
     return select(chosen, Change(Patch(centre, stretch, reach), depth, onset), everywhere(points))
 

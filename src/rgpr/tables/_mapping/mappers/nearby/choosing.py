@@ -33,7 +33,7 @@ _PRIOR_SD = np.array([3.0, 2.5, 3.0, 0.5, 0.5] * 2 + [4.0])
 
 
 @dataclasses.dataclass(frozen=True)
-class Scale:
+class Layer:
     """One part of the field. `angle` is None if it is stretched along the parallels."""
 
     kernel: str
@@ -120,7 +120,7 @@ class _Family(eqx.Module):
 
 def choose_model(
     brief: Brief, rows: Observed, channel: int
-) -> tuple[rgpr.Model, tuple[Scale, ...], bool]:
+) -> tuple[rgpr.Model, tuple[Layer, ...], bool]:
     """The model, its parts, and whether the fit converged."""
     rows, settings = rows[~np.isnan(rows.y[:, channel])], brief.settings
     zeros = np.zeros(len(rows))
@@ -166,7 +166,7 @@ def choose_model(
     values = [tuple(map(float, own)) for own in values[: len(names)]]
     parts = [form.kernel(KERNELS[name], *own) for name, own in zip(names, values, strict=True)]
     scales = (
-        Scale(
+        Layer(
             name,
             variance,
             length,

@@ -18,7 +18,7 @@ from rgpr._atlas.state import Atlas, enlarged
 from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
-from rgpr.tables._mapping.mappers.nearby.choosing import Scale, choose_model
+from rgpr.tables._mapping.mappers.nearby.choosing import Layer, choose_model
 from rgpr.tables._mapping.plan import Plan
 from rgpr.tables._mapping.scaling.observed import Observed
 
@@ -36,10 +36,10 @@ class NearbyMapper(Mapper):
     """Each field has an item for each channel, as each has a model of its own."""
 
     states: tuple[rgpr.State, ...]
-    scales: tuple[tuple[Scale, ...], ...]
+    scales: tuple[tuple[Layer, ...], ...]
     converged: tuple[bool, ...]
 
-    saves: ClassVar = (Scale,)
+    saves: ClassVar = (Layer,)
 
     @classmethod
     def begin(cls, brief: Brief, opening: Observed) -> Self:
@@ -200,7 +200,7 @@ def _step(state: rgpr.State, batch: rgpr.Batch) -> tuple[rgpr.State, tuple]:
     return state, (report.status, report.forecast, report.alarm, report.monitor)
 
 
-def _in_words(brief: Brief, scale: Scale, channel: slice) -> str:
+def _in_words(brief: Brief, scale: Layer, channel: slice) -> str:
     words = [
         f"{scale.kernel} (--kernel)",
         f"sd {brief.sd(scale.variance, channel)} (--field-sd)",
