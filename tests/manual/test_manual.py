@@ -2,10 +2,10 @@
 
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
-import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,34 +13,36 @@ from typer.testing import CliRunner
 
 from rgpr._cli import app
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    matplotlib.use("agg")
+def blocks(page, language):
+    return "\n".join(re.findall(f"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+def commands(page):
+    return re.findall(r"^(?:.venv/bin/)?rgpr (.*)", blocks(page, "sh").replace("\\\n", ""), re.M)
 
 
 def cases(paths):
-    brisk = {"README", "tutorial", "power_curve"}
     return [
-        pytest.param(path, id=path.name, marks=() if path.stem in brisk else pytest.mark.slow)
+        pytest.param(path, id=path.name, marks=() if path.stem == "README" else pytest.mark.slow)
         for path in paths
     ]
 
 
-@pytest.mark.parametrize("page", cases(filter(code_of, PAGES)))
-def test_a_pages_code_runs(page, request):
-    if page.name == "tutorial.md":
-        data = request.getfixturevalue("data_dir") / "noaa_tmax_winter_1990_91.csv.gz"
-        pd.read_csv(data, nrows=1500).to_csv(data.name, index=False)
-    exec(compile(code_of(page), page.name, "exec"), {})
+@pytest.mark.parametrize("page", cases(p for p in PAGES if commands(p) or blocks(p, "python")))
+def test_a_pages_commands_and_code_run(page):
+    for command in commands(page):
+        result = CliRunner().invoke(app, shlex.split(command), catch_exceptions=False)
+        assert result.exit_code == 0, f"rgpr {command}\n{result.output}"
+    exec(compile(blocks(page, "python"), page.name, "exec"), {})
+
+
+def test_the_api_reference_is_up_to_date():
+    expected = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text("utf-8") == expected, "run python docs/make_api.py"
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
