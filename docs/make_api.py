@@ -11,7 +11,8 @@ import typer
 
 from rgpr._cli import app
 
-MODULES = ["rgpr", "kernels", "policies", "solvers", "transforms", "scenarios", "approx", "online", "tables", "plots"]
+MODULES = ["rgpr", "kernels", "policies", "solvers", "transforms", "scenarios"]
+MODULES += ["approx", "online", "tables", "plots"]
 SECTIONS = r"^(Args|Attributes|Returns|Raises):\n((?:(?:    .*)?\n?)+)"
 # Users get these from rgpr and do not construct them.
 RESULTS = {

@@ -113,4 +113,6 @@ def test_every_derivative_matches_finite_differences(results):
         up, down = (total(start | {name: np.asarray(value + h * way)})[0] for h in (1e-6, -1e-6))
         wanted = (up - down) / 2e-6
         assert abs(wanted) > 1e-4, name
-        assert np.sum(gradient[name] * way) == pytest.approx(wanted, rel=1e-5, abs=1e-6), name
+        assert np.sum(gradient[name] * way) == pytest.approx(float(wanted), rel=1e-5, abs=1e-6), (
+            name
+        )

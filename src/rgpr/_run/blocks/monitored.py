@@ -10,6 +10,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import sequential_vmap
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model.batch import Batch
@@ -39,6 +40,8 @@ _FIRST_CREDIT, _MOST_CREDIT = 1, 6
 # Blocks take over again after a block's length of quiet steps, or this many. The wait doubles each
 # time that they fail to last.
 _LEAST_PATIENCE = 16
+# A shorter stream is over by steps before its blocks could be compiled.
+_WORTH_COMPILING = 200
 
 
 class _Progress(eqx.Module):
@@ -61,7 +64,9 @@ def monitored_blocks(state: State, stream: Batch, full: bool) -> tuple[Blocks, b
     if size is None or not steps * k or not access.can_run_by_blocks(window):
         return None
     points, size = layout_of(window).targets, min(size, window.capacity)
-    return choose_blocks(steps, k, 0 if points is None else len(points), size, size // k, full)
+    targets = 0 if points is None else len(points)
+    blocks, pays = choose_blocks(steps, k, targets, size, size // k, full)
+    return blocks, pays and steps >= _WORTH_COMPILING
 
 
 def run_monitored(
@@ -81,8 +86,21 @@ def run_monitored(
 
 @compiled("blocks")
 def _in_one_program(job: _Job, keep: Keep, blocks: Blocks) -> tuple[State, Results]:
-    closed = eqx.filter_closure_convert(keep, varying(_blank_report(job, mapped=True)))
-    return _differentiable((job, closed), blocks=blocks)
+    traced, shapes = jax.make_jaxpr(keep, return_shape=True)(varying(_blank_report(job, True)))
+    opened = _Opened(list(traced.consts), traced.jaxpr, jax.tree.structure(shapes))
+    return _differentiable((job, opened), blocks=blocks)
+
+
+class _Opened(eqx.Module):
+    """A function of a report, with the arrays that it closed over in plain view of `grad`."""
+
+    consts: list[Any]
+    jaxpr: Any = eqx.field(static=True)
+    structure: Any = eqx.field(static=True)
+
+    def __call__(self, report: Report) -> Any:
+        closed = ClosedJaxpr(self.jaxpr, self.consts)
+        return jax.tree.unflatten(self.structure, jaxpr_as_fun(closed)(*jax.tree.leaves(report)))
 
 
 @eqx.filter_custom_jvp
