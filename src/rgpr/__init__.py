@@ -11,7 +11,7 @@ else:
         """JAX is imported at first use, so that `rgpr --help` need not wait for it."""
         if name in ("kernels", "policies", "scenarios", "solvers", "transforms"):
             return importlib.import_module(f"rgpr.{name}")
-        if name == "__all__" or not name.startswith("__"):
+        if name in ("__all__", "_archive") or not name.startswith("_"):
             public = importlib.import_module("rgpr._public")
             if name in (*public.__all__, "__all__", "_archive"):
                 return globals().setdefault(name, getattr(public, name))

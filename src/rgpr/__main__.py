@@ -1,9 +1,12 @@
 """The `rgpr` command."""
 
+import gc
 import sys
 
 
 def main() -> None:
+    # Importing and tracing make many lasting objects, which frequent collections only rescan.
+    gc.set_threshold(200_000)
     try:
         from rgpr._cli import app
         from rgpr._cli.cache import compiled_programs
@@ -17,6 +20,8 @@ def main() -> None:
             f"The rgpr command needs {error.name}, from the extra rgpr[cli]. "
             "In a clone of rgpr, run: pip install '.[cli]'"
         )
+    finally:
+        gc.freeze()  # The last collection would take a second, to no purpose.
 
 
 if __name__ == "__main__":

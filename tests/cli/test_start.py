@@ -11,9 +11,16 @@ from rgpr._cli import cache
 COMPILE = """
 from rgpr._cli.cache import compiled_programs
 with compiled_programs():
-    import jax
-    jax.monitoring.register_event_listener(lambda name, **_: name.endswith("hits") and print("hit"))
-    print(jax.jit(lambda x: 2 * x + 1)(20))
+    import numpy as np
+    from rgpr._support.linalg import cholesky
+    from rgpr._support.tracing import compiled
+
+    @compiled("power")
+    def root(x, power):
+        print("traced")
+        return cholesky(x)[0, 0] ** power
+
+    print(root(9 * np.eye(2), 2), root(4 * np.eye(2), power=2), root(9 * np.eye(2), 1))
 """
 
 
@@ -37,13 +44,14 @@ def test_help_waits_for_no_heavy_library_and_the_library_keeps_no_cache(tmp_path
 
 @pytest.mark.skipif(sys.platform != "linux", reason="other systems keep caches elsewhere")
 def test_the_cache_is_private_reused_mended_and_dispensable(tmp_path):
-    assert python(COMPILE, tmp_path) == ["41"]
+    results = ["9.0", "4.0", "3.0"]
+    assert python(COMPILE, tmp_path) == ["traced", "traced", *results]
     assert (tmp_path / "rgpr").stat().st_mode & 0o777 == 0o700
-    (entry,) = tmp_path.glob("rgpr/compiled/*/*")
-    entry.write_bytes(entry.read_bytes()[:100])
-    assert python(COMPILE, tmp_path) == ["41"]
-    assert python(COMPILE, tmp_path) == ["hit", "41"]
-    assert python(COMPILE, entry) == ["41"]  # No folder can be made inside a file.
+    entry, _ = tmp_path.glob("rgpr/compiled/*/*")
+    entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
+    assert python(COMPILE, tmp_path) == ["traced", *results]
+    assert python(COMPILE, tmp_path) == results
+    assert python(COMPILE, entry)[2:] == results  # No folder can be made inside a file.
 
 
 def test_the_programs_used_last_are_kept(tmp_path):

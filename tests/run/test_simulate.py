@@ -253,7 +253,7 @@ def test_schulz_refinement_repairs_a_disturbed_inverse():
         ({"capacity": 5}, "capacity of 8"),
         ({"save": ["means"]}, "cannot save"),
         ({"route": "fast"}, "route must be"),
-        ({"route": "blocks", "policy": policies.Misfit(4, 8)}, "Fixed or Recent"),
+        ({"route": "blocks", "solver": rgpr.solvers.ExplicitInverse()}, "Fixed or Recent"),
         ({"targets": np.zeros((3, 3))}, r"shape \(M, 2\)"),
         ({"lead": -1}, "lead must be"),
     ],

@@ -5,40 +5,28 @@ import hashlib
 import os
 import platform
 import shutil
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
 import platformdirs
+
+from rgpr import _support
 
 _MOST_BYTES = 200 * 2**20
 
 
 @contextlib.contextmanager
 def compiled_programs() -> Iterator[None]:
-    """Enter it before JAX is imported. A cache that cannot be used is done without."""
+    """Enter it before the library is imported. A cache that cannot be used is done without."""
     if "JAX_COMPILATION_CACHE_DIR" in os.environ or (folder := _private_folder()) is None:
         yield
         return
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
-    os.environ.setdefault("JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES", "none")
+    _support.program_folder = folder
     # XLA logs a harmless line for each program that it loads.
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    show = warnings.showwarning
-
-    def unless_of_cache(message: Warning | str, *where: object) -> None:
-        if "persistent compilation cache" not in str(message):
-            show(message, *where)  # pyright: ignore
-        elif "reading" in str(message):
-            # JAX would never replace a damaged entry.
-            _prune(folder.parent, 0)
-
-    warnings.showwarning = unless_of_cache  # pyright: ignore
     try:
         yield
     finally:
-        warnings.showwarning = show
         _prune(folder.parent, _MOST_BYTES)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-import optimistix as optx
 from jaxtyping import Array, Float
 
 from rgpr._fit.sample import Sample
@@ -162,6 +161,8 @@ def _coarse_search(problem: _Problem) -> Float[np.ndarray, " free"]:
 
 @compiled("max_steps")
 def _descend(problem: _Problem, start: Array, max_steps: int) -> tuple[Array, Array]:
+    import optimistix as optx  # Slow to import, and seldom needed.
+
     solver = optx.BFGS(rtol=0, atol=1e-4)
     solution = optx.minimise(_loss, solver, start, problem, max_steps=max_steps, throw=False)
     return solution.value, solution.state.f_info.grad

@@ -17,7 +17,6 @@ import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
-from rgpr._atlas.driving import on_all_cores, outermost
 from rgpr._atlas.kriging import SCALE_PRIOR, Neighbourhood, conditional, system_of
 from rgpr._atlas.metric import Metric, metric_of, places
 from rgpr._atlas.tree import least, shrink_of
@@ -26,6 +25,7 @@ from rgpr._fit.search import ConvergenceWarning
 from rgpr._model.model import Model
 from rgpr._model.parameters import Parameter, moved
 from rgpr._model.rows import Rows
+from rgpr._support.driving import brisk, on_all_cores
 from rgpr._support.linalg import cholesky, solve_lower
 from rgpr._support.tracing import compiled, regroup
 
@@ -103,17 +103,17 @@ def choose_terms(model: Model, sample: Sample, count: int) -> Terms:
         columns = rows.x, rows.y, present, rows.own_noise, rows.time, zeros, zeros.astype(np.int32)
         return Rows(*columns)  # pyright: ignore[reportArgumentType]
 
-    return jax.device_put(on_all_cores(chunk, np.split(term, len(term) // _CHUNK)))
+    return jax.device_put(list(on_all_cores(chunk, np.split(term, len(term) // _CHUNK))))
 
 
-@outermost
+@brisk
 @compiled()
 def _keys(model: Model, x: Array, time: Array) -> tuple[Metric, Float[Array, "keys rows"]]:
     metric, place = metric_of(model, x.shape[1], x.dtype), places(model, x)
     return metric, metric.keys(place, time, jnp.append(place[0], time[0])).T
 
 
-@outermost
+@brisk
 @compiled()
 def _nearest(metric: Metric, keys: Array, orders: Array, size: int, *terms: Array) -> Array:
     """For each term, its likest rows among those before its limit in its order, or −1."""
@@ -160,7 +160,7 @@ def _term_loss(model: Model, rows: Rows, regional: Array) -> Float[Array, ""]:
     return jnp.where(counts, jnp.log(variance) / 2 - score, 0)
 
 
-@outermost
+@brisk
 @compiled()
 def _losses(family: Family, offset: Array, chunk: Rows, regional: Array) -> tuple[Array, Array]:
     """Each term's loss and its gradient."""
@@ -187,7 +187,7 @@ def maximise(
     precision = np.broadcast_to(prior_sd, start.shape) ** -2.0
 
     def evaluate(offset: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
-        found = on_all_cores(lambda chunk: _losses(family, offset, chunk, regional), terms)
+        found = list(on_all_cores(lambda chunk: _losses(family, offset, chunk, regional), terms))
         losses, slopes = (np.concatenate(part) for part in zip(*found, strict=True))
         loss = np.sum(losses) + np.sum(precision * offset**2) / 2
         if not np.isfinite(loss + np.sum(slopes)):

@@ -168,9 +168,11 @@ def _moments(
     """The covariance of a round and then of each lag's change, and the mean of a round."""
     model = moved(model, free, offset)
     total = jnp.diag(jnp.where(own_noise > 0, own_noise, model.noise_variance))[None]
+    spatial = total[0]
     for part in parts(model):
+        spatial = part.spatial(model, x, x) if part.share is None else part.share * spatial
         shares = jnp.concatenate([jnp.ones(1), 1 - part.decay(lags)])
-        total = total + shares[:, None, None] * part.spatial(model, x, x)[None]
+        total = total + shares[:, None, None] * spatial[None]
     return total, prior_mean(model, x, 1)[:, 0]
 
 

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float
 
 from rgpr import kernels
 from rgpr._model.functions import as_pytree
-from rgpr._support.checks import as_float, is_traced, positive, whole_number
+from rgpr._support.checks import as_float, is_traced, lenient, positive, whole_number
 from rgpr._support.containers import plain
-from rgpr._support.tracing import lenient
 
 
 class Model(eqx.Module):

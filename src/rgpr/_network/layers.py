@@ -34,13 +34,13 @@ class Layers(NamedTuple):
     def spatial(
         self, a: Float[Array, "n dim"], b: Float[Array, "m dim"]
     ) -> Float[Array, "layers n m"]:
-        return self._mixed([term.spatial(self.model, a, b) for term in self.terms])
+        return self.mixed([term.spatial(self.model, a, b) for term in self.terms])
 
     def variance(self, x: Float[Array, "n dim"]) -> Float[Array, "layers n"]:
         x = coordinates(self.model, x)
-        return self._mixed([jax.vmap(t.kernel)(x, x).astype(x.dtype) for t in self.terms])
+        return self.mixed([jax.vmap(t.kernel)(x, x).astype(x.dtype) for t in self.terms])
 
-    def _mixed(self, values: list[Array]) -> Array:
+    def mixed(self, values: list[Array]) -> Array:
         rows = (sum(w * v for w, v in zip(row, values, strict=True)) for row in self.weights)
         return jnp.stack([jnp.asarray(row) for row in rows])
 

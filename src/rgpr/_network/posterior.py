@@ -29,9 +29,17 @@ class _Kriged(NamedTuple):
     explained: Float[Array, " points"]
 
 
-class _Place(NamedTuple):
+class Sight(NamedTuple):
+    """Some points as the stations see them. It holds until a station joins or the model changes."""
+
     at_station: Bool[Array, " points"]
     slot: Int[Array, " points"]
+    # Each term's covariance with the stations or, for a nugget, with the point's own station.
+    crosses: dict[int, Float[Array, "points capacity"]]
+    nuggets: dict[int, Float[Array, " points"]]
+    mean: Float[Array, " points"]
+    variance: Float[Array, " points"]
+    basis: Float[Array, "terms points"]
 
 
 def predict(network: Network, points: Array | None, time: Array | None, noise: bool) -> Field:
@@ -60,46 +68,59 @@ def estimate(network: Network, points: Float[Array, "points dim"], time: Array) 
     """`time` is one number, or one for each point."""
     count, most = len(points), _PAIRS_AT_ONCE // network.capacity
     if count <= most:
-        return _estimate(network, points, time)[0]
+        return estimate_in(network, sight_of(network, points), time)
     chunks = -(-count // most)
     index = jnp.minimum(jnp.arange(chunks * -(-count // chunks)), count - 1).reshape(chunks, -1)
 
     def chunk(own: Array) -> Estimate:
-        return _estimate(network, points[own], time[own] if time.ndim else time)[0]
+        when = time[own] if time.ndim else time
+        return estimate_in(network, sight_of(network, points[own]), when)
 
     return jax.tree.map(lambda leaf: leaf.ravel()[:count], jax.lax.map(chunk, index))
 
 
-def _estimate(network: Network, points: Array, time: Array) -> tuple[Estimate, Array, Array]:
-    """Also the factors on the variances, and a root of the covariance that the trend adds."""
-    model, layers = network.model, layers_of(network.model, time.dtype)
+@compiled()
+def sight_of(network: Network, points: Float[Array, "points dim"]) -> Sight:
+    model, layers = network.model, layers_of(network.model, network.time.dtype)
     network = _with_sound_slots(network, points)
     same = same_station(model, points, network._x) & network._known[None]
-    place = _Place(jnp.any(same, axis=1), jnp.argmax(same, axis=1))
+    at_station, x, crosses, nuggets = jnp.any(same, axis=1), coordinates(model, points), {}, {}
+    for t, term in enumerate(layers.terms):
+        if layers.is_nugget(term):
+            nuggets[t] = jnp.where(at_station, jax.vmap(term.kernel)(x, x), 0).astype(x.dtype)
+        else:
+            crosses[t] = term.spatial(model, points, network._x)
+    mean, variance = prior_mean(model, points, 1)[:, 0], jnp.sum(layers.variance(points), axis=0)
+    basis = trend.basis(model, points, network._origin)
+    return Sight(at_station, jnp.argmax(same, axis=1), crosses, nuggets, mean, variance, basis)
+
+
+@compiled()
+def estimate_in(network: Network, sight: Sight, time: Array) -> Estimate:
+    """`estimate`, for points that are mapped again and again."""
+    return _estimate(network, sight, time)[0]
+
+
+def _estimate(network: Network, sight: Sight, time: Array) -> tuple[Estimate, Array, Array]:
+    """Also the factors on the variances, and a root of the covariance that the trend adds."""
+    model, layers = network.model, layers_of(network.model, time.dtype)
     decay, weights = layers.decay(network.time, time), network._posterior.weights
-    noise, factor = jnp.full(len(points), model.noise_variance), jnp.ones(len(points), time.dtype)
-    mean = prior_mean(model, points, 1)[:, 0]
+    mean, factor = sight.mean, jnp.ones_like(sight.mean)
+    noise = factor * model.noise_variance
     if (habits := network._habits) is not None:
-        lean, noise = (
-            habits.likeness.lean,
-            jnp.where(same.any(1), habits.noise(noise, place.slot), noise),
-        )
+        lean = habits.likeness.lean
+        noise = jnp.where(sight.at_station, habits.noise(noise, sight.slot), noise)
         weights = weights.at[0, : layers.changing].add(lean[None])
         # What the latest batch showed fades as the quickest layer does.
         fresh = jnp.min(decay, axis=0)
-        mean += jnp.where(place.at_station, fresh * noise * lean[place.slot], 0)
-        shrinkage = jnp.where(place.at_station, habits.likeness.shrinkage[place.slot], 1)
+        mean += jnp.where(sight.at_station, fresh * noise * lean[sight.slot], 0)
+        shrinkage = jnp.where(sight.at_station, habits.likeness.shrinkage[sight.slot], 1)
         factor = fresh * habits.scale * shrinkage + (1 - fresh) * habits.usual_scale
 
-    if time.ndim == 0:
-        kriged = _at_one_time(network, layers, weights, points, decay, place)
-    else:
-        cross = layers.spatial(network._x, points) * decay[:, None]
-        explained = jnp.sum(cross * jnp.tensordot(network._posterior.explained, cross, 2), (0, 1))
-        kriged = _Kriged(jnp.tensordot(weights, cross, 2), explained)
+    kriged = (_at_own_times if time.ndim else _at_one_time)(network, layers, weights, decay, sight)
     fitted = trend.estimate(network._posterior.moments)
-    residual, spread = fitted.combine(kriged.smoothed, trend.basis(model, points, network._origin))
-    variance = jnp.sum(layers.variance(points), 0) - kriged.explained + jnp.sum(spread**2, axis=0)
+    residual, spread = fitted.combine(kriged.smoothed, sight.basis)
+    variance = sight.variance - kriged.explained + jnp.sum(spread**2, axis=0)
     variance = jnp.where(fitted.determined, factor * jnp.maximum(variance, 0), jnp.inf)
     answerable = _is_answerable(network, time)
     found = (jnp.where(answerable, v, jnp.nan) for v in (mean + residual, variance, factor * noise))
@@ -118,8 +139,23 @@ def _with_sound_slots(network: Network, points: Array) -> Network:
     return changed(network, _x=x)
 
 
+def _at_own_times(
+    network: Network, layers: Layers, weights: Array, decay: Array, sight: Sight
+) -> _Kriged:
+    cross = _by_layer(network, layers, sight) * decay[:, None]
+    explained = jnp.sum(cross * jnp.tensordot(network._posterior.explained, cross, 2), (0, 1))
+    return _Kriged(jnp.tensordot(weights, cross, 2), explained)
+
+
+def _by_layer(network: Network, layers: Layers, sight: Sight) -> Float[Array, "layers capacity n"]:
+    own = jnp.arange(network.capacity)[:, None] == sight.slot[None]
+    terms = {t: jnp.where(own, nugget[None], 0) for t, nugget in sight.nuggets.items()}
+    terms |= {t: cross.T for t, cross in sight.crosses.items()}
+    return layers.mixed([terms[t] for t in sorted(terms)])
+
+
 def _at_one_time(
-    network: Network, layers: Layers, weights: Array, points: Array, decay: Array, place: _Place
+    network: Network, layers: Layers, weights: Array, decay: Array, sight: Sight
 ) -> _Kriged:
     """Layers that share a kernel are merged first, and a nugget needs only one station's row.
 
@@ -128,13 +164,7 @@ def _at_one_time(
     mix = layers.weights * decay[:, None]
     weights = jnp.einsum("cli,lt->tci", weights, mix)
     explained = jnp.einsum("ls,limj,mt->stij", mix, network._posterior.explained, mix)
-    x, crosses, nuggets = coordinates(network.model, points), {}, {}
-    for t, term in enumerate(layers.terms):
-        if layers.is_nugget(term):
-            nuggets[t] = jnp.where(place.at_station, jax.vmap(term.kernel)(x, x), 0).astype(x.dtype)
-        else:
-            crosses[t] = term.spatial(network.model, points, network._x)
-    smoothed, total, slot = 0, 0, place.slot
+    smoothed, total, slot, crosses, nuggets = 0, 0, sight.slot, sight.crosses, sight.nuggets
     for t, cross in crosses.items():
         smoothed += weights[t] @ cross.T
         pull = sum(other @ explained[s, t] for s, other in crosses.items())
@@ -154,9 +184,9 @@ def covariance(network: Network, points: Array, time: Array | None, noise: bool)
 @compiled("noise")
 def _covariance(network: Network, points: Array, time: Array, noise: bool) -> Array:
     model, time = network.model, jnp.broadcast_to(time, len(points))
-    found, factor, spread = _estimate(network, points, time)
-    layers, x = layers_of(model, time.dtype), _with_sound_slots(network, points)._x
-    cross = layers.spatial(x, points) * layers.decay(network.time, time)[:, None]
+    layers, sight = layers_of(model, time.dtype), sight_of(network, points)
+    found, factor, spread = _estimate(network, sight, time)
+    cross = _by_layer(network, layers, sight) * layers.decay(network.time, time)[:, None]
     pull = jnp.tensordot(network._posterior.explained, cross, 2)
     joint = components.covariance(model, points, time, points, time) + spread.T @ spread
     joint -= jnp.tensordot(cross, pull, ((0, 1), (0, 1)))

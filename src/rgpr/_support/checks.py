@@ -1,6 +1,8 @@
 """Argument checks that name the cause, and pass traced values through."""
 
+import contextlib
 import operator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -81,3 +83,10 @@ def narrowed(whole: Any) -> Int[Array, "..."]:
     whole, limits = whole if is_traced(whole) else np.asarray(whole), np.iinfo(np.int32)
     own = np.iinfo(whole.dtype)
     return jnp.asarray(whole.clip(max(own.min, -limits.max), min(own.max, limits.max)), jnp.int32)
+
+
+@contextlib.contextmanager
+def lenient() -> Iterator[None]:
+    """NumPy's rules of promotion, whichever the host program has chosen for its own code."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield

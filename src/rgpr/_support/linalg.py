@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._support.tracing import lenient, varying
+from rgpr._support.checks import lenient
+from rgpr._support.tracing import varying
 
 # Up to this rank, an update is quicker as one fused pass than as a product and a subtraction.
 _FUSED_RANK = 16

@@ -7,7 +7,7 @@ import jax
 import scipy.linalg  # noqa: F401
 from threadpoolctl import ThreadpoolController
 
-from rgpr._support.tracing import lenient
+from rgpr._support.checks import lenient
 
 # JAX takes its LAPACK from scipy.linalg, and only a library that is loaded can be limited.
 _BLAS = ThreadpoolController().select(user_api="blas")

@@ -1,8 +1,7 @@
 """Compilation and control flow that behave the same on every device and under `vmap`."""
 
-import contextlib
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any, TypeVar
 
@@ -10,6 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Bool, Int
+
+from rgpr import _support
+from rgpr._support.checks import lenient
+from rgpr._support.driving import brisk
 
 T = TypeVar("T")
 
@@ -19,13 +22,6 @@ _TIERS = (16, 128)
 
 # The axes of a caller's `shard_map` over which the arguments of the function being traced vary.
 _VARYING: ContextVar[frozenset[Any]] = ContextVar("varying", default=frozenset())
-
-
-@contextlib.contextmanager
-def lenient() -> Iterator[None]:
-    """NumPy's rules of promotion, whichever the host program has chosen for its own code."""
-    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
-        yield
 
 
 def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
@@ -45,7 +41,9 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             finally:
                 _VARYING.reset(token)
 
-        return jax.jit(precise, static_argnames=static)
+        if _support.program_folder is None:
+            return jax.jit(precise, static_argnames=static)
+        return brisk(precise, *static)
 
     return decorate
 

@@ -78,7 +78,7 @@ def test_the_fit_is_near_the_exact_maximum_likelihood_and_a_shift_raises_an_alar
     places = np.tile(np.random.default_rng(2).uniform(0, 12, (40, 2)), (14, 1))
     frame = simulated(np.repeat(np.arange(14), 40), places)
     frame.loc[frame.t >= 12, "a"] += 8 * np.sin(frame.east)
-    maps = tables.run(frame, **PLANAR, value="a", opening=400)
+    maps = tables.run(frame, **PLANAR, value="a", opening=400, method="window")
 
     def deviance(logs, opening=frame[:400]):
         # The large constant is a vague prior on the mean.

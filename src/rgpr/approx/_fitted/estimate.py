@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from rgpr._support.driving import outside_trace
 from rgpr._support.numerics import numerics
 from rgpr.approx._fitted.calibration import Calibration
 from rgpr.approx._fitted.scatter import Scatter
 from rgpr.approx._methods.base import Moments, Posterior
 from rgpr.approx._numerics import neighbours
-from rgpr.approx._numerics.chunks import outside_trace
 from rgpr.approx._numerics.neighbours import Withheld
 
 _CHECKED_ROWS = 3000

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from rgpr._model.field import Field
-from rgpr._support.checks import as_float, is_traced
+from rgpr._support.checks import as_float, is_traced, lenient
 from rgpr._support.containers import Names, column_names
+from rgpr._support.driving import outside_trace
 from rgpr._support.numerics import numerics
-from rgpr._support.tracing import lenient
 from rgpr.approx._data import inputs as _data
 from rgpr.approx._data.inputs import Clock, Scaling
 from rgpr.approx._data.random import generator
@@ -23,7 +23,6 @@ from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._fitted.temporal import LocalTerm, SharedTerm
 from rgpr.approx._methods.base import Method, Moments, learn_posterior
 from rgpr.approx._numerics import neighbours
-from rgpr.approx._numerics.chunks import outside_trace
 from rgpr.approx._numerics.progress import stage
 
 Temporal = Literal["shared", "local", "input", "none"]

@@ -11,10 +11,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from rgpr import kernels
 from rgpr._support.checks import is_traced
+from rgpr._support.driving import brisk, outside_trace
 from rgpr.approx._fitted.estimate import Estimate
 from rgpr.approx._methods.base import Moments
 from rgpr.approx._numerics import neighbours
-from rgpr.approx._numerics.chunks import map_chunks, outside_trace
+from rgpr.approx._numerics.chunks import map_chunks
 from rgpr.approx._numerics.conditionals import kriging_weights, score_conditionals
 from rgpr.approx._numerics.local_fit import fit_and_predict
 from rgpr.approx._numerics.parameters import Parameters, RadialKernel, radial_kernel
@@ -115,7 +116,7 @@ class LocalTerm(eqx.Module):
         return Moments(f.mean + mean, f.variance + variance, f.noise_variance)
 
 
-@jax.jit
+@brisk
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def _fit_window(
     kernel: RadialKernel,

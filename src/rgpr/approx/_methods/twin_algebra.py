@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._support.driving import brisk
 from rgpr.approx._numerics.covariance import (
     cholesky,
     covariance,
@@ -53,7 +54,7 @@ class Whitened(NamedTuple):
     links: Float[Array, "rows globals"]
 
 
-@jax.jit
+@brisk
 def whiten_by_globals(
     blend: Blend,
     global_x: Float[Array, "globals dim"],
@@ -68,7 +69,7 @@ def whiten_by_globals(
     return Whitened(global_x, units, jnp.stack([ones, global_y]) @ units, x, y, links)
 
 
-@jax.jit
+@brisk
 def predict_blended(
     blend: Blend,
     whitened: Whitened,

@@ -1,27 +1,18 @@
 """Run a jitted function over many rows, in chunks of one shape and on every core."""
 
-import os
+import itertools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
 from typing import Any
 
 import jax
 import numpy as np
 
-from rgpr._support.tracing import lenient
+from rgpr._support.driving import on_all_cores
 from rgpr.approx._numerics import progress
 
 # Matrix entries in a chunk: enough to hide the dispatch, few enough to stay in cache.
 _ENTRIES = 2**18
-# Beyond this, threads only queue for the interpreter.
-_MAX_THREADS = 8
 _TRACED_AT_ONCE = 64
-
-
-def outside_trace() -> AbstractContextManager[Any]:
-    """Lets work on known arrays be done at once, although a caller is being traced."""
-    return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_row: int) -> Any:
@@ -34,18 +25,15 @@ def map_chunks(function: Callable[..., Any], *arrays: np.ndarray, entries_per_ro
 
     def run(start: int) -> Any:
         rows = np.minimum(np.arange(start, start + size), count - 1)
-        with jax.enable_x64(True), lenient():  # These settings belong to the thread.
-            return jax.tree.map(np.asarray, function(*(array[rows] for array in arrays)))
+        return function(*(array[rows] for array in arrays))
 
     # The first chunk runs alone, because it may compile. XLA factorises a batch of small
     # matrices on one core, so the others run side by side.
-    results = [run(0)]
-    progress.advance(min(size, count))
-    starts = range(size, count, size)
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MAX_THREADS)) as pool:
-        for start, result in zip(starts, pool.map(run, starts), strict=True):
-            results.append(result)
-            progress.advance(min(size, count - start))
+    results, starts = [], range(0, count, size)
+    done = itertools.chain(on_all_cores(run, starts[:1]), on_all_cores(run, starts[1:]))
+    for start, result in zip(starts, done, strict=True):
+        results.append(result)
+        progress.advance(min(size, count - start))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *results)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._support.checks import is_traced
+from rgpr._support.driving import brisk
 from rgpr.approx._numerics.chunks import map_chunks
 from rgpr.approx._numerics.covariance import (
     cholesky,
@@ -55,7 +56,7 @@ def kriging_weights(
     )
 
 
-@jax.jit
+@brisk
 @functools.partial(jax.vmap, in_axes=(None, 0, 0, 0))
 def _score(
     parameters: Parameters,
@@ -91,4 +92,4 @@ def weights_at(
     return unwhiten_weights(factor, link), jnp.maximum(kernel.variance - link @ link, 0)
 
 
-_weights = jax.jit(jax.vmap(weights_at, in_axes=(None, 0, 0, 0)))
+_weights = brisk(jax.vmap(weights_at, in_axes=(None, 0, 0, 0)))

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, Int
 
+from rgpr._support.driving import brisk
 from rgpr.approx._numerics.chunks import map_chunks
 from rgpr.approx._numerics.covariance import (
     cholesky,
@@ -20,7 +21,7 @@ from rgpr.approx._numerics.parameters import Parameters, RadialKernel, starting_
 from rgpr.approx._numerics.scoring import Score, improve, total
 from rgpr.approx._numerics.smoothness import best_smoothness, for_scoring
 
-_covariance = jax.jit(covariance)
+_covariance = brisk(covariance)
 
 
 def cross_covariance(
@@ -38,7 +39,7 @@ def inverse_factor(
     return invert(factor, lower=True)[0]
 
 
-@jax.jit
+@brisk
 def _factor(
     kernel: RadialKernel, x: Float[Array, "rows dim"], noise_variance: Float[Array, ""]
 ) -> Float[Array, "rows rows"]:
@@ -75,7 +76,7 @@ def score_blocks(
     return total(Score(*map(np.stack, zip(*scores, strict=True))))
 
 
-@jax.jit
+@brisk
 def _score(
     parameters: Parameters,
     x: Float[Array, "rows dim"],

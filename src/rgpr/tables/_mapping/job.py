@@ -84,13 +84,7 @@ class Job:
     def maps(self, show_progress: bool, open_from: float = math.inf) -> Generator[Map, None, None]:
         """Once all are made, `end` is the whole run, and `settled` its maps before `open_from`."""
         self.end = self.settled = self.start
-        with tqdm(
-            total=len(self.readings),
-            unit=" readings",
-            leave=False,
-            disable=not show_progress,
-            mininterval=0.2 if sys.stderr.isatty() else 10,  # A log keeps every redraw.
-        ) as bar:
+        with progress_bar(len(self.readings), "readings", show_progress) as bar:
             ends = np.searchsorted(self.plan.map_times(self.readings), self.layout.times, "right")
             for time, first, end in zip(self.layout.times.tolist(), [0, *ends], ends, strict=False):
                 readings = self.readings[first:end]
@@ -99,3 +93,8 @@ class Job:
                     self.settled = self.end
                 yield latest
                 bar.update(len(readings))
+
+
+def progress_bar(total: int, unit: str, shown: bool) -> tqdm:
+    interval = 0.2 if sys.stderr.isatty() else 10  # A log keeps every redraw.
+    return tqdm(total=total, unit=f" {unit}", leave=False, disable=not shown, mininterval=interval)

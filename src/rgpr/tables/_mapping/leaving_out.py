@@ -11,14 +11,14 @@ import jax
 import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Float, Int
-from tqdm.auto import tqdm
 
 import rgpr
 from rgpr._network import posterior
 from rgpr._support.numerics import numerics
 from rgpr._support.tracing import compiled, take
+from rgpr.tables._mapping.job import progress_bar
 from rgpr.tables._mapping.mappers.base import Brief, Estimate
-from rgpr.tables._mapping.mappers.stations.mapper import policy_for
+from rgpr.tables._mapping.mappers.stations.mapper import first_state
 from rgpr.tables._mapping.rounds import round_starts
 from rgpr.tables._mapping.scaling.observed import Observed
 
@@ -33,12 +33,7 @@ def left_out(
     places, station = np.unique(rows.x[:, :2], axis=0, return_inverse=True)
     members = np.split(np.argsort(station, kind="stable"), np.cumsum(np.bincount(station))[:-1])
     count = min(NEIGHBOURS, len(places) - 1)
-    states = []
-    for channel, model in enumerate(models):
-        policy = policy_for(brief, channel, count)
-        states.append(
-            rgpr.start(rgpr.init(model, None, dim=rows.x.shape[1], policy=policy), policy)
-        )
+    states = [first_state(brief, model, channel, count) for channel, model in enumerate(models)]
     turn = np.searchsorted(round_starts(rows.time, rows.x[:, :2]), np.arange(len(rows)), "right")
     present = scipy.sparse.csr_array((np.ones(len(rows)), (station, turn))).minimum(1)
     found = np.full((3, *rows.y.shape), np.nan)
@@ -55,10 +50,9 @@ def left_out(
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         estimate(0)  # alone, so that it is compiled once
-        done = pool.map(estimate, range(1, len(places)))
-        list(
-            tqdm(done, total=len(places), unit=" stations", leave=False, disable=not show_progress)
-        )
+        with progress_bar(len(places) - 1, "stations", show_progress) as bar:
+            for _ in pool.map(estimate, range(1, len(places))):
+                bar.update()
     finally:
         pool.shutdown(cancel_futures=True)
     return Estimate(*found)

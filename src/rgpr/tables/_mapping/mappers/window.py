@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 import rgpr
 from rgpr import kernels, policies
+from rgpr._support.driving import brisk
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.plan import Plan
@@ -114,12 +115,12 @@ def _thinned(plan: Plan, opening: Observed) -> Observed:
     return opening[np.sort(np.argsort(sites, kind="stable")[:_MOST_FITTED])]
 
 
-@jax.jit
+@brisk
 def _copy(state: rgpr.State) -> rgpr.State:
     return jax.tree.map(jnp.copy, state)
 
 
-@functools.partial(jax.jit, donate_argnames="state")
+@functools.partial(brisk, donated="state")
 def _step(
     state: rgpr.State, batch: rgpr.Batch
 ) -> tuple[rgpr.State, rgpr.Report, Bool[Array, " k"], Float[Array, " outputs"]]:

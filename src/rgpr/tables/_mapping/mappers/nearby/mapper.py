@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 import rgpr
 from rgpr import policies
 from rgpr._atlas import posterior
-from rgpr._atlas.driving import on_all_cores, outermost
 from rgpr._atlas.state import Atlas, enlarged
+from rgpr._support.driving import brisk, on_all_cores
 from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
@@ -85,7 +85,7 @@ class NearbyMapper(Mapper):
             return [_estimate(state.window, part, np.asarray(time, float)) for state in self.states]
 
         parts = list(padded.reshape(-1, _POINTS_AT_ONCE, points.shape[1]))
-        found = np.concatenate(on_all_cores(at, parts), axis=2)
+        found = np.concatenate(list(on_all_cores(at, parts)), axis=2)
         return Estimate(*found.transpose(1, 2, 0)[:, :count])
 
     def covariance(self, points: np.ndarray, time: float) -> Float[np.ndarray, "n n channels"]:
@@ -184,17 +184,17 @@ def _take(brief: Brief, state: rgpr.State, rows: Observed) -> tuple[rgpr.State, 
     return state, Findings(*scored, int(state.window.size), outliers, tuple(alarms))
 
 
-@outermost
+@brisk
 def _estimate(atlas: Atlas, points: Array, time: Array) -> tuple:
     return posterior.estimate(atlas, points, time)[:3]
 
 
-@outermost
+@brisk
 def _copy_and_mean(state: rgpr.State) -> tuple[rgpr.State, Float[Array, ""]]:
     return jax.tree.map(jnp.copy, state), state.window.mean_reading
 
 
-@functools.partial(outermost, donate_argnames="state")
+@functools.partial(brisk, donated="state")
 def _step(state: rgpr.State, batch: rgpr.Batch) -> tuple[rgpr.State, tuple]:
     state, report = rgpr.step(state, batch)
     return state, (report.status, report.forecast, report.alarm, report.monitor)

@@ -9,11 +9,11 @@ from jaxtyping import Float
 
 import rgpr
 from rgpr import policies
-from rgpr._network import posterior
 from rgpr._network.state import overlaid
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.mappers.stations.model import describe_model, fit_model
+from rgpr.tables._mapping.mappers.stations.sights import estimated
 from rgpr.tables._mapping.plan import MOST_FITTED, Plan
 from rgpr.tables._mapping.rounds import round_starts
 from rgpr.tables._mapping.scaling.history import History
@@ -41,12 +41,9 @@ class StationsMapper(Mapper):
     @classmethod
     def begin(cls, brief: Brief, opening: Observed) -> Self:
         channels = range(opening.y.shape[1])
+        room = room_for(brief.plan.stations)
         models, converged = zip(*(fit_model(brief, opening, c) for c in channels), strict=True)
-        states = []
-        for channel, model in enumerate(models):
-            policy = policy_for(brief, channel, room_for(brief.plan.stations))
-            network = rgpr.init(model, None, dim=opening.x.shape[1], policy=policy)
-            states.append(rgpr.start(network, policy))
+        states = [first_state(brief, model, c, room) for c, model in enumerate(models)]
         totals, history = np.zeros((2, len(channels))), History(MOST_FITTED)
         return cls(tuple(states), history, totals, brief.plan.opening, converged=all(converged))
 
@@ -89,7 +86,7 @@ class StationsMapper(Mapper):
         )
 
     def estimate(self, points: Float[np.ndarray, "points dim"], time: float) -> Estimate:
-        found = [posterior.estimate(s.window, points, np.float64(time)) for s in self.states]
+        found = [estimated(state.window, points, time) for state in self.states]
         return Estimate(*(np.stack(part, axis=1) for part in zip(*found, strict=True)))
 
     def covariance(self, points: np.ndarray, time: float) -> Float[np.ndarray, "n n channels"]:
@@ -113,16 +110,17 @@ def room_for(count: int) -> int:
     return _ROOM * math.ceil(count / _ROOM)
 
 
-def policy_for(brief: Brief, channel: int, capacity: int) -> policies.Stations:
+def first_state(brief: Brief, model: rgpr.Model, channel: int, capacity: int) -> rgpr.State:
     settings, scaling = brief.settings, brief.scaling
     column = next(i for i, own in enumerate(scaling.channels) if channel < own.stop)
     rate = None if settings.get("policy") == "fixed" else settings.get("false_alarm_rate", 1e-4)
-    return policies.Stations(
+    policy = policies.Stations(
         capacity,
         learn=settings.get("station_habits") != "off",
         false_alarm_rate=rate,
         outlier=_OUTLIER_IF_INTERMITTENT if scaling.intermittent[column] else _OUTLIER,
     )
+    return rgpr.start(rgpr.init(model, None, dim=2 + model.covariates, policy=policy), policy)
 
 
 def _follow(
