@@ -44,7 +44,9 @@ def matrix(
     kernel: KernelLike, a: Float[ArrayLike, "rows dim"], b: Float[ArrayLike, "columns dim"]
 ) -> Float[Array, "rows columns"]:
     """The covariance of every point of `a` with every point of `b`."""
-    return jax.vmap(lambda x: jax.vmap(lambda y: kernel(x, y))(b))(a)
+    # XLA vectorises along `b` only if each of its coordinates lies in one piece.
+    columns = jax.lax.optimization_barrier(jnp.asarray(b).T)
+    return jax.vmap(lambda x: jax.vmap(lambda y: kernel(x, y), in_axes=-1)(columns))(a)
 
 
 class Kernel(eqx.Module):

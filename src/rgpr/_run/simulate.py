@@ -177,7 +177,7 @@ def _saver(save: Any) -> Callable[[Report], Any] | tuple[str, ...]:
     return names
 
 
-@compiled("save", "blocks")
+@compiled("save", "blocks", large=True)
 def _simulate(
     state: State, stream: Batch, lead: Array, save: Any, blocks: Blocks | None
 ) -> tuple[Run, Array]:

@@ -14,6 +14,7 @@ _FUSED_RANK = 16
 _QUIET_SIDE, _QUIET_NUMBERS = 31, 8192
 # Past this side a factorisation is long enough to be worth waking them.
 _LONG_SIDE = 400
+_NARROWEST_STRIP, _MOST_STRIPS = 80, 5
 
 
 def pairs(inside: Bool[Array, "*stack n"]) -> Bool[Array, "*stack n n"]:
@@ -126,6 +127,35 @@ def minus_product(
     if len(left) > _FUSED_RANK:
         return matrix - left.T @ right
     return matrix - sum(left[i][:, None] * right[i] for i in range(len(left)))
+
+
+def _strips(side: int) -> list[slice]:
+    """Bands of rows, each of which is multiplied only as far as the diagonal."""
+    count = min(max(side // _NARROWEST_STRIP, 1), _MOST_STRIPS)
+    return [slice(side * i // count, side * (i + 1) // count) for i in range(count)]
+
+
+def triangle_share(side: int) -> float:
+    """Of a full product's arithmetic, what the two functions below do."""
+    return (1 + 1 / len(_strips(side))) / 2
+
+
+def lower_times(lower: Float[Array, "n n"], right: Float[Array, "n m"]) -> Float[Array, "n m"]:
+    """`lower @ right`, which skips most of the zeros."""
+    strips = _strips(len(lower)) if right.shape[1] >= _NARROWEST_STRIP else [slice(len(lower))]
+    return jnp.concatenate([lower[rows, : rows.stop] @ right[: rows.stop] for rows in strips])
+
+
+def lower_minus_product(
+    matrix: Float[Array, "stack n n"], left: Float[Array, "stack n m"], right: Array
+) -> Float[Array, "stack n n"]:
+    """The lower triangle of `matrix − left rightᵀ`. What lies above it is finite, but arbitrary."""
+
+    def strip(rows: slice) -> Array:
+        part = matrix[:, rows, : rows.stop] - left[:, rows] @ right[:, : rows.stop].mT
+        return jnp.pad(part, ((0, 0), (0, 0), (0, matrix.shape[1] - rows.stop)))
+
+    return jnp.concatenate([strip(rows) for rows in _strips(matrix.shape[1])], axis=1)
 
 
 def column_squares(matrix: Float[Array, "*stack n m"]) -> Float[Array, "*stack m"]:

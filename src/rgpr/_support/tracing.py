@@ -24,10 +24,11 @@ _TIERS = (16, 128)
 _VARYING: ContextVar[frozenset[Any]] = ContextVar("varying", default=frozenset())
 
 
-def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
+def compiled(*static: str, large: bool = False) -> Callable[[Callable[..., T]], Callable[..., T]]:
     """`jax.jit`, proof against the host program's settings and a caller's `shard_map`.
 
-    Matrix products get the full precision that accelerators skip by default.
+    Matrix products get the full precision that accelerators skip by default. A `large` program
+    is worth a slower call for the sake of quicker compiling.
     """
 
     def decorate(function: Callable[..., T]) -> Callable[..., T]:
@@ -41,7 +42,7 @@ def compiled(*static: str) -> Callable[[Callable[..., T]], Callable[..., T]]:
             finally:
                 _VARYING.reset(token)
 
-        if _support.program_folder is None:
+        if _support.program_folder is None and not large:
             return jax.jit(precise, static_argnames=static)
         return brisk(precise, *static)
 

@@ -5,6 +5,9 @@ Its edge is what is left, in groups of `k` rows: `c` that leave one by one, the 
 already, then `c` that come one by one, the last of them only to be scored. Of the edge's four
 quarters, the first half of the steps share the second, and the other half the third. Conditioning
 on those gives two nodes of the same form, and so on down to single steps.
+
+Only what some step needs is worked out. Two rows' covariance is needed if they are ever held
+together, and a row's covariance with the targets if it is ever held at all.
 """
 
 import equinox as eqx
@@ -12,18 +15,30 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._support.linalg import cholesky, column_squares, invert_lower, solve_lower, whitening
+from rgpr._support.linalg import (
+    cholesky,
+    column_squares,
+    invert_lower,
+    lower_minus_product,
+    lower_times,
+    solve_lower,
+    whitening,
+)
 from rgpr._support.tracing import either, regroup, take
 
 
 class Group(eqx.Module):
-    """Some rows, given the readings conditioned on so far."""
+    """Some rows, given the readings conditioned on so far.
 
-    covariance: Float[Array, "rows rows"]
+    An edge's covariance is three lower triangles: its leaving rows with themselves and with the
+    coming rows, and those with themselves. Its `cross` and `lag` lack its first and last `k` rows.
+    """
+
+    covariance: Float[Array, "*triangles rows rows"]
     residual: Float[Array, "rows columns"]
     # With the targets at the node's first step or, for a row that comes later, at its own.
-    cross: Float[Array, "rows targets"]
-    lag: Float[Array, " rows"]  # from the first step to that one, in timescales
+    cross: Float[Array, "held targets"]
+    lag: Float[Array, " held"]  # from the first step to that one, in timescales
 
 
 class Evidence(eqx.Module):
@@ -43,35 +58,34 @@ class Elimination(eqx.Module):
     """What conditioning leaves for back-substitution."""
 
     whitening: Float[Array, "shared shared"]
-    coupling: Float[Array, "edge shared"]
+    coupling: Float[Array, "shared edge"]
     whitened: Float[Array, "shared columns"]
 
 
 def condition(
-    node: Node, shared: Group, between: Float[Array, "edge shared"], delicate: Bool[Array, ""]
+    node: Node, shared: Group, between: Float[Array, "shared edge"], delicate: Bool[Array, ""]
 ) -> tuple[Node, Elimination]:
     """Condition on `shared`, whose covariance with the node's edge is `between`."""
-    edge, evidence = node.edge, node.evidence
+    edge, evidence, k = node.edge, node.evidence, _batch_size(node.edge)
+    among = jnp.tril(shared.covariance) + jnp.tril(shared.covariance, -1).T
+    right = between, shared.residual, shared.cross
 
-    def substituted() -> tuple[Elimination, Array]:
-        lower = cholesky(shared.covariance)
-        coupling, whitened = solve_lower(lower, between.T).T, solve_lower(lower, shared.residual)
-        return Elimination(invert_lower(lower), coupling, whitened), solve_lower(
-            lower, shared.cross
-        )
+    def substituted() -> tuple[Array, ...]:
+        lower = cholesky(among)
+        return invert_lower(lower), *(solve_lower(lower, each) for each in right)
 
-    def multiplied() -> tuple[Elimination, Array]:
+    def multiplied() -> tuple[Array, ...]:
         # Several times quicker than substituting, at the price of a few digits.
-        inverse = whitening(shared.covariance)
-        coupling, whitened = between @ inverse.T, inverse @ shared.residual
-        return Elimination(inverse, coupling, whitened), inverse @ shared.cross
+        inverse = whitening(among)
+        return inverse, *(lower_times(inverse, each) for each in right)
 
-    elimination, mapped = either(delicate, substituted, multiplied)
-    coupling, whitened = elimination.coupling, elimination.whitened
+    inverse, coupling, whitened, mapped = either(delicate, substituted, multiplied)
+    leaving, coming = jnp.split(coupling.T, 2)
+    left, right = jnp.stack([leaving, leaving, coming]), jnp.stack([leaving, coming, coming])
     edge = Group(
-        covariance=edge.covariance - coupling @ coupling.T,
-        residual=edge.residual - coupling @ whitened,
-        cross=edge.cross - jnp.exp(-edge.lag)[:, None] * (coupling @ mapped),
+        covariance=lower_minus_product(edge.covariance, left, right),
+        residual=edge.residual - coupling.T @ whitened,
+        cross=edge.cross - (jnp.exp(-edge.lag)[:, None] * coupling.T[k:-k]) @ mapped,
         lag=edge.lag,
     )
     evidence = Evidence(
@@ -79,30 +93,31 @@ def condition(
         smoothed=evidence.smoothed + whitened.T @ mapped,
         explained=evidence.explained + column_squares(mapped),
     )
-    return Node(edge, evidence), elimination
+    return Node(edge, evidence), Elimination(inverse, coupling, whitened)
+
+
+def _batch_size(edge: Group) -> int:
+    return (len(edge.residual) - len(edge.lag)) // 2
 
 
 def _halves(node: Node, timed: bool, delicate: Bool[Array, ""]) -> tuple[Node, Elimination]:
-    whole = node.edge
-    size = len(whole.lag) // 4
+    whole, k = node.edge, _batch_size(node.edge)
+    size = len(whole.residual) // 4
 
-    def shared_rows(array: Array) -> Array:
-        return array[size : 3 * size].reshape(2, size, *array.shape[1:])
+    def shared_rows(array: Array, lacking: int) -> Array:
+        return array[size - lacking : 3 * size - lacking].reshape(2, size, *array.shape[1:])
 
-    def edge_rows(array: Array) -> Array:
-        quarters = array.reshape(2, 2, size, *array.shape[1:])
-        return quarters.swapaxes(0, 1).reshape(2, 2 * size, *array.shape[1:])
+    def edge_rows(array: Array, lacking: int) -> Array:
+        starts = (0, 2 * size - lacking, size, 3 * size - lacking)
+        parts = jnp.concatenate([array[start : start + size - lacking] for start in starts])
+        return parts.reshape(2, 2 * (size - lacking), *array.shape[1:])
 
-    quarters = whole.covariance.reshape(4, size, 4, size)
-
-    def of_each_half(rows: list[slice], columns: list[slice]) -> Array:
-        blocks = jnp.stack([quarters[r, :, c] for r, c in zip(rows, columns, strict=True)])
-        return blocks.reshape(2, blocks.shape[1] * size, -1)
-
-    middle, outer = [slice(1, 2), slice(2, 3)], [slice(0, 4, 2), slice(1, 4, 2)]
-    rest = whole.residual, whole.cross, whole.lag
-    shared = Group(of_each_half(middle, middle), *map(shared_rows, rest))
-    edge = Group(of_each_half(outer, outer), *map(edge_rows, rest))
+    early, late = whole.covariance[:, :size, :size], whole.covariance[:, size:, size:]
+    leaving, across, coming = whole.covariance[:, size:, :size]
+    between = jnp.stack([jnp.hstack([leaving, across]), jnp.hstack([across.T, coming.T])])
+    rest = (whole.residual, whole.cross, whole.lag), (0, k, k)
+    shared = Group(jnp.stack([late[0], early[2]]), *map(shared_rows, *rest))
+    edge = Group(jnp.stack([early, late]), *map(edge_rows, *rest))
 
     def half(edge: Group, shared: Group, between: Array, delay: Array) -> tuple[Node, Elimination]:
         evidence = node.evidence
@@ -114,8 +129,8 @@ def _halves(node: Node, timed: bool, delicate: Bool[Array, ""]) -> tuple[Node, E
             )
         return condition(Node(edge, evidence), shared, between, delicate)
 
-    delays = jnp.pad(whole.lag[3 * size - 1, None], (1, 0))
-    return jax.vmap(half)(edge, shared, of_each_half(outer, middle), delays)
+    delays = jnp.pad(whole.lag[3 * size - k - 1, None], (1, 0))
+    return jax.vmap(half)(edge, shared, between, delays)
 
 
 def _later(group: Group, delay: Float[Array, ""]) -> Group:
@@ -142,7 +157,7 @@ def substitute(
     edge_weights: Float[Array, "n edge"],
 ) -> Float[Array, "n shared"]:
     """The shared rows' part of `A⁻¹ (a combination of columns)`, from the edge's part."""
-    right = combinations @ elimination.whitened.T - edge_weights @ elimination.coupling
+    right = combinations @ elimination.whitened.T - edge_weights @ elimination.coupling.T
     return right @ elimination.whitening
 
 

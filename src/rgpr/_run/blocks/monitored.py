@@ -23,6 +23,7 @@ from rgpr._run.blocks.size import Blocks, choose_blocks
 from rgpr._run.step import State, advance
 from rgpr._run.stepping import Saver, padded, run_lean, run_steps
 from rgpr._support.checks import is_traced
+from rgpr._support.driving import brisk
 from rgpr._support.status import Status
 from rgpr._support.tracing import compiled, take, varying, when
 from rgpr._window import access
@@ -245,7 +246,4 @@ def _by_turns(job: _Job, keep: Keep, blocks: Blocks) -> tuple[State, Results]:
     return progress.state, results
 
 
-_TURNS = [
-    jax.jit(turn, static_argnames="blocks", donate_argnames="results")
-    for turn in (_by_blocks, _by_steps)
-]
+_TURNS = [brisk(turn, "blocks", donated="results") for turn in (_by_blocks, _by_steps)]

@@ -121,20 +121,26 @@ def _prior(
     start: Array,
     own_time: Array,
     faded: bool,
+    among: Array,
+    held: slice = slice(None),
 ) -> halving.Group:
-    """Each row's cross-covariance is for the targets at `own_time`."""
+    """The cross-covariance of each row that is `held` is for the targets at `own_time`."""
+    residual, rows = trend.columns(model, rows, origin).T, rows.at(held)
     lag, relevance = jnp.zeros_like(rows.time), jnp.ones_like(rows.time)
     if model.timescale is not None:
         lag = lag + (own_time - start) / model.timescale
         relevance = jnp.exp(-jnp.abs(own_time - rows.time) / model.timescale)
     relevance = relevance * jnp.exp(-rows.fade) if faded else relevance
     cross = spatial_cross(model, rows, points) * relevance[:, None]
-    return halving.Group(
-        covariance=noisy_covariance(model, rows, faded),
-        residual=trend.columns(model, rows, origin).T,
-        cross=cross,
-        lag=lag,
-    )
+    return halving.Group(among, residual, cross, lag)
+
+
+def _triangles(model: Model, edge: Rows, faded: bool) -> Float[Array, "3 half half"]:
+    leaving, coming = edge.at(slice(len(edge.x) // 2)), edge.at(slice(len(edge.x) // 2, None))
+    first, last = (noisy_covariance(model, rows, faded) for rows in (leaving, coming))
+    # Fused into the stacking, the kernel would not be vectorised.
+    across = covariance(model, leaving, coming, faded)
+    return jnp.stack(jax.lax.optimization_barrier([first, across, last]))
 
 
 def _is_delicate(model: Model, rows: Rows) -> Bool[Array, ""]:
@@ -169,10 +175,13 @@ def one_block(
     prior = functools.partial(
         _prior, model, origin=origin, points=points, start=clock[start], faded=faded
     )
-    first, rest = prior(shared, own_time=clock[start]), prior(edge, own_time=own_time)
+    first = prior(shared, own_time=clock[start], among=noisy_covariance(model, shared, faded))
+    rest = prior(
+        edge, own_time=own_time[k:-k], among=_triangles(model, edge, faded), held=slice(k, -k)
+    )
     zeros, columns = functools.partial(jnp.zeros, dtype=origin.dtype), first.residual.shape[1]
     none = halving.Evidence(*map(zeros, [(columns, columns), (columns, len(points)), len(points)]))
-    between, delicate = covariance(model, edge, shared, faded), _is_delicate(model, rows)
+    between, delicate = covariance(model, shared, edge, faded), _is_delicate(model, rows)
     root, top = halving.condition(halving.Node(rest, none), first, between, delicate)
     timed = model.timescale is not None
     leaves, levels = halving.to_single_steps(root, blocks.steps, timed, delicate)
@@ -194,7 +203,8 @@ def one_block(
         )
         expected = trend.per_output(trend.columns(model, batch, origin) - residual.T, outputs)
         basis, prior = trend.basis(model, batch.x, origin), noisy_covariance(model, batch, False)
-        known = (prior - node.edge.covariance[k:, k:])[None]
+        known = jnp.tril(prior - node.edge.covariance[2])
+        known = (known + jnp.tril(known, -1).T)[None]
         innovation = Innovation(batch, prior, known, expected, basis, fitted)
         return field, innovation, _score(window, innovation), fitted.detrend(by_output)
 

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+from rgpr._support.linalg import triangle_share
+
 # Stepping's thin products run at about this fraction of the speed of a block's large ones.
 _STEPPING_EFFICIENCY = 0.3
 # The cost of one kernel evaluation, or of moving one number through a level, in operations.
@@ -24,9 +26,11 @@ def operations(
     """In one block. The last two arguments weight the numbers moved and the factorisations."""
 
     def conditioning(shared: int, edge: int) -> float:
-        width = edge + targets
+        width, triangle = edge + targets, triangle_share(shared)
+        among_edge = 3 * (edge // 2) ** 2 * triangle_share(edge // 2)
+        products = triangle * shared * width + among_edge + (edge - 2 * k) * targets
         moved = per_number * (shared + edge) * (shared + width)
-        return factoring * 4 * shared**3 / 3 + 2 * shared * (shared + edge) * width + moved
+        return factoring * 4 * shared**3 / 3 + 2 * shared * products + moved
 
     cost, nodes = conditioning(blocks.shared_rows, 2 * blocks.steps * k), 2
     while nodes <= blocks.steps:
