@@ -75,7 +75,7 @@ def as_time(time: Any) -> Float[Array, "..."]:
 def as_coordinates(name: str, value: Any) -> Float[Array, "..."]:
     value = plain(name, value)
     array = as_float(name, value)
-    if array.dtype == jnp.float32 and not is_traced(value) and not isinstance(value, Array):
+    if array.dtype == np.float32 and not is_traced(value) and not isinstance(value, Array):
         exact = np.asarray(value, float)
         exact = exact[np.abs(exact) < np.finfo(np.float32).max]
         if np.any(np.abs(exact.astype(np.float32) - exact) >= 1):

@@ -40,7 +40,7 @@ def check_batch(store: Store, batch: Batch, leading_axes: int = 1) -> None:
 def matched(store: S, batch: Batch, leading_axes: int = 1) -> tuple[S, Batch]:
     """The batch with its columns in the store's order, which the first named ones set."""
     check_batch(store, batch, leading_axes)
-    if store.time.dtype == jnp.float32 and not is_traced(store.size, batch.x, batch.time):
+    if store.time.dtype == np.float32 and not is_traced(store.size, batch.x, batch.time):
         _warn_if_blurred(store.model, batch)
     if batch._names == (None, None):
         return store, batch
