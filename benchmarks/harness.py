@@ -11,6 +11,8 @@ import time
 
 import jax
 
+_BYTES = 1 if sys.platform == "darwin" else 1024  # in the unit of `ru_maxrss`
+
 
 def describe_machine():
     devices = jax.devices()
@@ -34,8 +36,7 @@ def best_seconds(function, *args, repeats=3):
 
 def peak_gigabytes():
     """The most resident memory that this process has held."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * _BYTES / 1e9
 
 
 def in_fresh_process(script, *args, **environment):
@@ -45,6 +46,14 @@ def in_fresh_process(script, *args, **environment):
         command, env=os.environ | environment, stdout=subprocess.PIPE, text=True, check=True
     )
     return json.loads(done.stdout.splitlines()[-1])
+
+
+def process(*command, **environment):
+    """The seconds and peak gigabytes of a whole Python process."""
+    start, command = time.perf_counter(), [sys.executable, *map(str, command)]
+    _, status, usage = os.wait4(os.posix_spawn(command[0], command, os.environ | environment), 0)
+    assert status == 0, command
+    return time.perf_counter() - start, usage.ru_maxrss * _BYTES / 1e9
 
 
 def print_table(header, rows):

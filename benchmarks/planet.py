@@ -5,8 +5,6 @@ Usage: python benchmarks/planet.py DATA_FOLDER [--tables argo scene ...] [--keep
 
 import argparse
 import functools
-import os
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -28,12 +26,12 @@ OCEANS = {
     "Argo": ("argo_temp_2016.csv.gz", "day", "temp100", 1.0),
     "Jason-3": ("jason3_wind_2016.csv.gz", "time_s", "windspeed", 86400.0),
 }
-SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "CPU seconds", "Peak GB")
+SCORES, COSTS = ("RMSE", "NLPD", "95% coverage"), ("Seconds", "Peak GB")
 BATCH, NOISE = 128, 0.2**2
 
 
 def command(folder, name, readings, when, value, *flags, sites=None):
-    """The result of `rgpr run`, and its time and memory with start-up included."""
+    """The result of `rgpr run`, and the time and memory of a first run ever."""
     source, out = folder / f"{name}-readings.csv", folder / f"{name}.nc"
     readings.to_csv(source, index=False)
     if sites is not None:
@@ -41,10 +39,10 @@ def command(folder, name, readings, when, value, *flags, sites=None):
         flags, out = (*flags, "--at", folder / f"{name}-sites.csv"), out.with_suffix(".csv")
     columns = f"--time={when}", "--lon=lon", "--lat=lat", f"--value={value}"
     out.unlink(missing_ok=True)
-    start, before = time.perf_counter(), os.times()
-    peak = harness.in_fresh_process(__file__, "run", source, *columns, *flags, "--out", out)
-    cpu = sum(os.times()[2:4]) - sum(before[2:4])
-    costs = f"{time.perf_counter() - start:.0f}", f"{cpu:.0f}", f"{peak:.2f}"
+    with tempfile.TemporaryDirectory() as cache:
+        line = "-m", "rgpr", "run", source, *columns, *flags, "--quiet", "--out", out
+        seconds, peak = harness.process(*line, XDG_CACHE_HOME=cache)
+    costs = f"{seconds:.0f}", f"{peak:.2f}"
     return (xr.load_dataset(out) if sites is None else pd.read_csv(out)), costs
 
 
@@ -223,14 +221,7 @@ def steps(arguments):
     harness.print_table((*header, "Plain RMSE", "Refit RMSE"), rows)
 
 
-if __name__ == "__main__" and sys.argv[1:2] == ["run"]:
-    from rgpr.__main__ import main
-
-    try:
-        main()
-    finally:
-        print(harness.peak_gigabytes())
-elif __name__ == "__main__":
+if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         parser = argparse.ArgumentParser(description=__doc__)
         parser.add_argument("data", type=Path)

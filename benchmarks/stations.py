@@ -5,10 +5,7 @@ python benchmarks/stations.py DATA_FOLDER [--tables accuracy check speed scaling
 
 import argparse
 import os
-import subprocess
-import sys
 import tempfile
-import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -108,29 +105,21 @@ def check(arguments):
     harness.print_table(("Network", "RMSE", "Bias", "95% coverage"), rows)
 
 
-def process(*command, **environment):
-    """The seconds and peak gigabytes of a whole process."""
-    start = time.perf_counter()
-    child = subprocess.Popen([sys.executable, *map(str, command)], env=os.environ | environment)
-    _, status, usage = os.wait4(child.pid, 0)
-    assert status == 0, command
-    return time.perf_counter() - start, usage.ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    ) / 1e9
-
-
 def speed(arguments):
     file, script = arguments.data / CASES[0].file, Path(__file__).with_name("stations_pykrige.py")
     flags = "--time date --lon lon --lat lat --value tmax_f --spacing 0.25 --bounds -100 32 -80 46"
     times = []
-    for _ in range(3):
+    for _ in range(2):
         with tempfile.TemporaryDirectory() as folder:
             ours = ["-m", "rgpr", "run", file, *flags.split(), "--quiet", "--out"]
-            runs = [process(*ours, f"{folder}/{n}.nc", XDG_CACHE_HOME=folder) for n in "ab"]
-            runs += [process(script, file, f"{folder}/{b}.nc", b) for b in ("vectorized", "C")]
+            runs = [harness.process(*ours, f"{folder}/{n}.nc", XDG_CACHE_HOME=folder) for n in "ab"]
+            for backend, threads in (("vectorized", "1"), ("C", "1"), ("C", str(os.cpu_count()))):
+                theirs = script, file, f"{folder}/c.nc", backend
+                runs.append(harness.process(*theirs, OPENBLAS_NUM_THREADS=threads))
         times.append([seconds for seconds, _ in runs])
     best = np.min(times, axis=0)
     names = ("rgpr, first run ever", "rgpr, later runs", "PyKrige, vectorized", "PyKrige, C")
+    names += ("PyKrige, C, with BLAS threads",)
     rows = [(n, f"{s:.1f}", f"{s / best[2:].min():.2f}") for n, s in zip(names, best, strict=True)]
     harness.print_table(("A winter of maps", "Seconds", "Against PyKrige's best"), rows)
 
@@ -156,22 +145,10 @@ def scaling(arguments):
     with tempfile.TemporaryDirectory() as folder:
         for stations, days in ((12, 3650), (100, 365), (100, 3650), (2000, 10)):
             simulated(stations, days).to_csv(f"{folder}/in.csv", index=False)
-            flags = [
-                "--time",
-                "day",
-                "--x",
-                "x",
-                "--y",
-                "y",
-                "--value",
-                "value",
-                "--spacing",
-                "50",
-                "--quiet",
-            ]
+            flags = ["--time=day", "--x=x", "--y=y", "--value=value", "--spacing=50", "--quiet"]
             command = ["-m", "rgpr", "run", f"{folder}/in.csv", *flags, "--out"]
             cache = f"{folder}/{stations}-{days}"
-            seconds, gigabytes = process(*command, f"{cache}.nc", XDG_CACHE_HOME=cache)
+            seconds, gigabytes = harness.process(*command, f"{cache}.nc", XDG_CACHE_HOME=cache)
             rows.append((f"{stations:,}", f"{days:,}", f"{seconds:.0f}", f"{gigabytes:.2f}"))
     harness.print_table(("Stations", "Days", "Seconds, first run", "Peak GB"), rows)
 

@@ -1,6 +1,6 @@
 """`append` then `predict` on a full window, against refitting. Also compile time and memory.
 
-python benchmarks/stepping.py [--sizes 90 500 2000] [--tables speed memory adaptive]
+python benchmarks/stepping.py [--sizes 90 500 2000] [--tables speed live memory adaptive]
 """
 
 import argparse
@@ -40,14 +40,21 @@ def roll(window, stream):
     return jax.lax.scan(one_step, window, stream)
 
 
-def loop_seconds(step, window, stream, calls=30):
-    """The median call from Python."""
-    timings = []
-    for x, y in zip(np.asarray(stream.x[:calls]), np.asarray(stream.y[:calls]), strict=True):
-        start = time.perf_counter()
-        window, _ = jax.block_until_ready(step(window, rgpr.Batch(x, y)))
-        timings.append(time.perf_counter() - start)
-    return float(np.median(timings))
+def measure_live(size, steps=200):
+    """`rgpr.step` in a scan, and from Python. They take turns, as the machine's speed drifts."""
+    window, stream = full_window(size, steps)
+    first, batches = rgpr.start(window, rgpr.policies.Fixed(size)), jax.device_get(stream)
+    scan = jax.jit(lambda *args: jax.lax.scan(rgpr.step, *args))
+
+    def feed(step):
+        state = jax.tree.map(jax.numpy.copy, first)
+        for x, y in zip(batches.x, batches.y, strict=True):
+            state, report = step(state, rgpr.Batch(x, y))
+            np.asarray(report.mean)
+
+    ways = (scan, first, stream), (feed, rgpr.step), (feed, jax.jit(rgpr.step, donate_argnums=0))
+    rounds = [[seconds(*way) / steps for way in ways] for _ in range(2 + 2000 // (size + 200))]
+    return np.min(rounds[1:], axis=0).tolist()
 
 
 def measure_speed(size):
@@ -68,8 +75,6 @@ def measure_speed(size):
         "inverting": refits.jitted_refit_seconds(size, [refits.refit_by_inverting]),
         "compiling": compiling,
         "error": float(error),
-        "loop": loop_seconds(one_step, window, stream),
-        "donated": loop_seconds(jax.jit(one_step, donate_argnums=0), window, stream),
     }
 
 
@@ -99,15 +104,24 @@ def speed_table(arguments):
     for size in arguments.sizes:
         own = in_fresh_process(__file__, "--measure", "speed", size)
         others = in_fresh_process(__file__, "--measure", "libraries", size)
-        timings = [own[name] for name in ("rolling", "loop", "donated", "refit", "inverting")]
+        timings = [own[name] for name in ("rolling", "refit", "inverting")]
         timings += others.values()
         rows.append(
             [f"{size:,}", f"{own['refit'] / own['rolling']:.1f}×"]
             + [f"{1000 * timing:.3g}" for timing in timings]
             + [f"{own['compiling']:.1f}", f"{own['error']:.0e}"]
         )
-    header = ["N", "Speed-up", "rgpr, ms", "From Python", "With donation", "Jitted refit"]
+    header = ["N", "Speed-up", "rgpr, ms", "Jitted refit"]
     print_table([*header, "By inverting", *refits.LIBRARIES, "Compile, s", "Error"], rows)
+
+
+def live_table(arguments):
+    rows = []
+    for size in arguments.sizes:
+        scan, live, donated = in_fresh_process(__file__, "--measure", "live", size)
+        times = (f"{1000 * each:.3g}" for each in (scan, live, donated))
+        rows.append([f"{size:,}", *times, f"{live / scan:.1f}"])
+    print_table(["N", "In a scan, ms", "From Python", "With donation", "From Python ÷ scan"], rows)
 
 
 def memory_table(_):
@@ -141,7 +155,12 @@ def adaptive_table(_, size=500, steps=300, members=4):
     print_table([f"A step at N = {size}", "Fixed, ms", "Adaptive, ms", "Ratio"], rows)
 
 
-TABLES = {"speed": speed_table, "memory": memory_table, "adaptive": adaptive_table}
+TABLES = {
+    "speed": speed_table,
+    "live": live_table,
+    "memory": memory_table,
+    "adaptive": adaptive_table,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

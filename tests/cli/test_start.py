@@ -4,6 +4,8 @@ import os
 import subprocess
 import sys
 
+import numpy as np
+import pandas as pd
 import pytest
 
 from rgpr._cli import cache
@@ -61,3 +63,22 @@ def test_the_programs_used_last_are_kept(tmp_path):
         os.utime(path, (1e9 - age, 1e9 - age))
     cache._prune(tmp_path, 250)
     assert sorted(path.name for path in tmp_path.glob("*/*")) == ["0", "1"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["window", "stations", "nearby"])
+def test_a_table_that_has_grown_by_a_day_compiles_nothing(method, tmp_path):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(np.tile(random.random((20, 2)), (14, 1)), columns=["x", "y"])
+    table["t"] = np.arange(280) // 20
+    table["v"] = np.sin(4 * table.x + table.t) + random.normal(0, 0.1, 280)
+    line = ["run", "in.csv", "--out=out.csv", "--spacing=0.5", f"--method={method}", "--quiet"]
+    code = f"import os, sys; os.chdir({str(tmp_path)!r}); sys.argv[1:] = {line}"
+    found = []
+    for days in (13, 14):
+        table[table.t < days].to_csv(tmp_path / "in.csv", index=False)
+        python(f"{code}; from rgpr.__main__ import main; main()", tmp_path)
+        programs = {path: path.stat().st_mtime_ns for path in tmp_path.glob("rgpr/compiled/*/*")}
+        found.append((programs, pd.read_csv(tmp_path / "out.csv")[:117]))
+    assert found[0][0] and found[0][0] == found[1][0]
+    pd.testing.assert_frame_equal(found[0][1], found[1][1])

@@ -115,7 +115,9 @@ def _estimate(network: Network, sight: Sight, time: Array) -> tuple[Estimate, Ar
         fresh = jnp.min(decay, axis=0)
         mean += jnp.where(sight.at_station, fresh * noise * lean[sight.slot], 0)
         shrinkage = jnp.where(sight.at_station, habits.likeness.shrinkage[sight.slot], 1)
-        factor = fresh * habits.scale * shrinkage + (1 - fresh) * habits.usual_scale
+        # A calm day does not shrink what is unknown of a place's own offset.
+        scale = jnp.maximum(habits.scale, (habits.scale + habits.usual_scale) / 2)
+        factor = fresh * scale * shrinkage + (1 - fresh) * habits.usual_scale
 
     kriged = (_at_own_times if time.ndim else _at_one_time)(network, layers, weights, decay, sight)
     fitted = trend.estimate(network._posterior.moments)

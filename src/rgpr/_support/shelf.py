@@ -32,11 +32,12 @@ def shelved(folder: Path, jitted: Any, static: tuple[str, ...]) -> Callable[...,
     """`jitted`, which takes its programs from `folder`. It must not be called under a trace."""
     programs, lock = {}, threading.Lock()
     names = list(inspect.signature(jitted).parameters)
+    static_places = set(map(names.index, static))
 
     def call(*args: Any, **kwargs: Any) -> Any:
         given = dict(zip(names, args, strict=False)) | kwargs
         fixed = {name: given[name] for name in static if name in given}
-        placed = [given[name] for name in names[: len(args)] if name not in fixed]
+        placed = [value for i, value in enumerate(args) if i not in static_places]
         named = {name: value for name, value in kwargs.items() if name not in fixed}
         leaves, structure = jax.tree.flatten((placed, named))
         kinds = tuple((kind.shape, kind.dtype, kind.weak_type) for kind in map(jax.typeof, leaves))
