@@ -8,8 +8,9 @@ from jaxtyping import Array, Float, Int
 
 from rgpr._network.likeness import Likeness, no_likeness
 
-# How many readings' worth of trust the usual value starts with.
-_TRUST_IN_USUAL_SCALE, _TRUST_IN_MODEL_NOISE = 10.0, 20.0
+# How many readings' worth of trust the usual value starts with. A station's error is mostly the
+# field's, so it takes many to show the station's own noise.
+_TRUST_IN_USUAL_SCALE, _TRUST_IN_MODEL_NOISE = 10.0, 150.0
 _ROUNDS_REMEMBERED = 200.0
 _LEAST_NOISE_SHARE = 0.5
 _LARGEST_SQUARE = 16.0  # One reading can raise a station's noise only so far.

@@ -83,6 +83,8 @@ def taught(
     lean = solve_lower(lowers[-1], lean, transpose=True)[:, 0]
     rounds = (1 - _FORGETTING ** (old.rounds + 2)) / (1 - _FORGETTING)
     shrinkage = 1 + unknown * (left / plain_left * levels[pair[1]] / rounds - 1)
+    # While a station is silent its habits may drift unseen, so only half of a gain is claimed.
+    shrinkage = jnp.maximum(shrinkage, (1 + shrinkage) / 2)
 
     # A silent station counts by its expected value and its doubt, as in the EM algorithm.
     scatter = jnp.outer(filled, filled) / scale + blends[pair[1]] - gain[1].T @ gain[1]
