@@ -23,6 +23,8 @@ MODULES = [rgpr, approx, kernels, online, plots, policies, scenarios, solvers, t
 RESULTS = {"Fitted", "Forecast", "Report", "Run", "Scenario", "State", "Window"}
 # Their methods are for the library's own use.
 SETTINGS = ("rgpr.policies", "rgpr.solvers", "rgpr.approx")
+MODULES += [rgpr.transforms]
+RESULTS |= {"Change", "Evidence"}
 
 
 def arguments(name, function):
