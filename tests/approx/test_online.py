@@ -47,6 +47,8 @@ def test_a_saved_state_resumes_and_missing_readings_are_forecast(fitted, tmp_pat
 def test_mistakes_name_their_cause(fitted):
     with pytest.raises(ValueError, match="time order"):
         forecast(fitted, rows=[1300, 1299])
+    with pytest.raises(ValueError, match="has seen one at 2399"):
+        forecast(fitted, rows=[2398], state=forecast(fitted).state)
     with pytest.raises(ValueError, match="below 1 / period"):
         forecast(fitted, period=100, false_alarm_rate=0.1)
     with pytest.raises(ValueError, match="fitted with time"):

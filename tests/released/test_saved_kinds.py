@@ -45,7 +45,9 @@ def watch(rows, scratch):
 def save_all(folder):
     weather = kernels.Component(kernels.Stretched(kernels.Matern32(), 1.5, -0.3), 4.0, lasting=0.3)
     model = rgpr.Model(weather + kernels.Nugget(0.1), 0.01, trend="constant")
-    stream = rgpr.Batch(PLACE[:120].reshape(10, 12, 2), VALUE[:120].reshape(10, 12), time=DAY[:120:12])
+    stream = rgpr.Batch(
+        PLACE[:120].reshape(10, 12, 2), VALUE[:120].reshape(10, 12), time=DAY[:120:12]
+    )
     for name, policy in POLICIES.items():
         state = rgpr.simulate(model, stream, targets=PLACE[:3] + 0.1, policy=policy).state
         rgpr.save(folder / f"{name}.npz", state)

@@ -34,8 +34,8 @@ def _transposed_position(cells: list[UInt32[Array, " n"]], bits: int) -> list[UI
         for axis in range(len(cells)):
             reflected = (cells[axis] & bit) > 0
             swap = jnp.where(reflected, 0, (cells[0] ^ cells[axis]) & (bit - 1))
-            cells[axis] ^= swap
-            cells[0] ^= jnp.where(reflected, bit - 1, swap)
+            cells[axis] ^= swap  # pyright: ignore[reportOperatorIssue]
+            cells[0] ^= jnp.where(reflected, bit - 1, swap)  # pyright: ignore[reportArgumentType, reportCallIssue]
         return cells
 
     cells = jax.lax.fori_loop(0, bits - 1, untwist, cells)

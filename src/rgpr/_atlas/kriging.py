@@ -156,7 +156,7 @@ def krige(
         evidence = jnp.asarray(_NOISE_PRIOR, dtype)[:, None]
         evidence -= (log_determinant + freedom * jnp.log(scale)) / 2
         sound = jnp.isfinite(evidence)
-        belief = jax.nn.softmax(jnp.where(sound, evidence, -jnp.inf), axis=0)
+        belief = jax.nn.softmax(jnp.asarray(jnp.where(sound, evidence, -jnp.inf)), axis=0)
 
         def average(values: Array, otherwise: Array) -> Array:
             mixed = jnp.sum(belief * jnp.where(sound, values, 0), axis=0)

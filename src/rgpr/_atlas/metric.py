@@ -92,7 +92,7 @@ def metric_of(model: Model, dim: int, dtype: Any) -> Metric:
     linear = jnp.clip((_NEAR / (1 - _NEAR) - spread**2) / (spread - spread**2 + 1e-6), 0, 1)
     rate = jnp.stack([jnp.asarray(rate, dtype) for _, rate in terms]) / np.log(2)
     summary = share, linear * closeness, (1 - linear) * closeness**2, rate
-    return Metric(shape.astype(dtype), *(values.astype(jnp.float32) for values in summary))
+    return Metric(shape.astype(dtype), *(values.astype(jnp.float32) for values in summary))  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def _terms(kernel: Any, wrapped: bool) -> list[Any]:

@@ -23,7 +23,9 @@ def _as_rows(atlas: Atlas, points: Float[Array, "points dim"], time: Array | Non
     time = atlas.time if time is None else time
     # The clock is infinite until the first reading.
     time = jnp.broadcast_to(jnp.where(jnp.isinf(time), 0, time), len(points))
-    return dataclasses.replace(empty_rows(*points.shape, 1, points.dtype), x=points, time=time)
+    return dataclasses.replace(
+        empty_rows(len(points), points.shape[1], 1, points.dtype), x=points, time=time
+    )
 
 
 def _regional(atlas: Atlas, arriving: Array | int = 0) -> Bool[Array, ""] | None:
@@ -94,7 +96,7 @@ def covariance(
         )
         joint += unexplained @ jnp.linalg.pinv(terms.T @ terms, hermitian=True) @ unexplained.T
     found, diagonal = estimate(atlas, points, time), jnp.diagonal(joint)
-    factor = jnp.sqrt(found.variance / jnp.where(diagonal > 0, diagonal, jnp.inf))
+    factor = jnp.sqrt(found.variance / jnp.asarray(jnp.where(diagonal > 0, diagonal, jnp.inf)))
     variance = found.variance + found.noise if noise else found.variance
     joint = joint * factor[:, None] * factor[None]
     return jnp.where(jnp.eye(len(points), dtype=bool), variance[None], joint)
@@ -104,8 +106,8 @@ def _shared_neighbours(atlas: Atlas, points: Rows) -> Rows:
     """Every point's likest reading, then every point's second likest, while there is room."""
 
     def one(shared: Any, point: Rows) -> Array:
-        scores, slots = ranked(*shared, take(point, None), atlas.neighbours)
-        return jnp.where(jnp.isfinite(scores), slots, atlas.capacity)
+        scores, slots = ranked(*shared, take(point, None), atlas.neighbours)  # pyright: ignore[reportCallIssue]
+        return jnp.asarray(jnp.where(jnp.isfinite(scores), slots, atlas.capacity))
 
     slots = for_each(one, (atlas, fresh_pile(atlas)), points)
     ranks = jnp.broadcast_to(jnp.arange(atlas.neighbours), slots.shape)

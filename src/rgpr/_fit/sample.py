@@ -47,7 +47,7 @@ def sample_of(model: Model, stream: Batch) -> Sample:
         np.repeat(np.arange(steps), k),
     )
     wanted = True if stream.mask is None else np.ravel(stream.mask)
-    sample = sample[wanted & ~np.isnan(sample.y).all(axis=1)]
+    sample = sample[wanted & ~np.all(np.isnan(sample.y), axis=1)]
     noise = sample.own_noise + (stream.noise_variance is None)
     for status, faulty in (
         (Status.NON_FINITE_COORDINATE, ~np.isfinite(np.c_[sample.x, sample.time]).all(axis=1)),

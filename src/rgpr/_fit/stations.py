@@ -138,10 +138,10 @@ def _gaussian(
     Leaving readings out changes the inverse by a term whose rank is their number.
     """
     (count, most), n = gaps.shape, len(covariance)
-    lower, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)
+    lower, failed = scipy.linalg.lapack.dpotrf(covariance, lower=True)  # pyright: ignore[reportAttributeAccessIssue]
     if failed or not np.isfinite(lower[-1, -1]):
         return np.nan, np.zeros_like(covariance), np.zeros_like(y)
-    half = scipy.linalg.lapack.dpotri(lower, lower=True)[0]
+    half = scipy.linalg.lapack.dpotri(lower, lower=True)[0]  # pyright: ignore[reportAttributeAccessIssue]
     # The last row and column are those of the padding.
     inverse = np.pad(half + np.tril(half, -1).T, (0, 1))
     y, draw = np.pad(y, ((0, 0), (0, 1))), np.arange(count)[:, None]

@@ -1,11 +1,14 @@
 """The result of every prediction."""
 
+from typing import Any
+
 import equinox as eqx
-from jaxtyping import Array, Float
+from jaxtyping import Float
 
 
 class Field(eqx.Module):
     """A Gaussian prediction at a set of points, with a last axis if there are several outputs."""
 
-    mean: Float[Array, "points *outputs"]
-    variance: Float[Array, "points *outputs"]
+    # JAX's arrays, or NumPy's from the parts that are driven from Python.
+    mean: Float[Any, "points *outputs"]
+    variance: Float[Any, "points *outputs"]

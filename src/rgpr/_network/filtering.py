@@ -150,7 +150,7 @@ def under(network: Network, model: Model) -> Posterior:
     old, new = (layers_of(each, network.time.dtype) for each in (network.model, model))
     change = new.spatial(network._x, network._x) - old.spatial(network._x, network._x)
     change, posterior = jnp.where(network.stations > 0, change, 0), network._posterior
-    size = old.count * network.capacity
+    size = old.depth * network.capacity
     lean = jnp.einsum("aibj,bjk->aibk", posterior.explained, change).reshape(size, size)
     rows = [posterior.weights.reshape(-1, size), posterior.explained.reshape(size, size)]
     solved = jnp.linalg.solve(jnp.eye(size, dtype=lean.dtype) + lean, jnp.concatenate(rows).T).T

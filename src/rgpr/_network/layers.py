@@ -24,7 +24,7 @@ class Layers(NamedTuple):
     rates: Float[Array, " changing"]
 
     @property
-    def count(self) -> int:
+    def depth(self) -> int:
         return len(self.weights)
 
     @property
@@ -46,7 +46,7 @@ class Layers(NamedTuple):
 
     def decay(self, start: Array, end: Array) -> Float[Array, "layers *times"]:
         elapsed = jnp.where(start == end, 0, end - start)  # even if both are infinite
-        lasting = [jnp.ones_like(elapsed)] * (self.count - self.changing)
+        lasting = [jnp.ones_like(elapsed)] * (self.depth - self.changing)
         return jnp.stack([decay(elapsed, rate) for rate in self.rates] + lasting)
 
     def is_nugget(self, term: Part) -> bool:

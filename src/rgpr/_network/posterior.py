@@ -87,7 +87,7 @@ def sight_of(network: Network, points: Float[Array, "points dim"]) -> Sight:
     at_station, x, crosses, nuggets = jnp.any(same, axis=1), coordinates(model, points), {}, {}
     for t, term in enumerate(layers.terms):
         if layers.is_nugget(term):
-            nuggets[t] = jnp.where(at_station, jax.vmap(term.kernel)(x, x), 0).astype(x.dtype)
+            nuggets[t] = jnp.asarray(jnp.where(at_station, jax.vmap(term.kernel)(x, x), 0), x.dtype)
         else:
             crosses[t] = term.spatial(model, points, network._x)
     mean, variance = prior_mean(model, points, 1)[:, 0], jnp.sum(layers.variance(points), axis=0)

@@ -89,7 +89,7 @@ def empty(
     model: Model, targets: Array | None, dim: int, dtype: Any, capacity: int, learn: bool
 ) -> Network:
     model, zero = with_precision(model, dtype), jnp.zeros((), jnp.int32)
-    x, layers = jnp.zeros((capacity, dim), dtype), layers_of(model, dtype).count
+    x, layers = jnp.zeros((capacity, dim), dtype), layers_of(model, dtype).depth
     columns = 1 + len(trend.basis(model, x, x[0]))
     shapes = (columns, layers, capacity), (layers, capacity) * 2, (columns, columns)
     return Network(

@@ -51,7 +51,7 @@ def column_names(value: Any) -> Names:
         return column_names(value[0]) if value else None
     if isinstance(value, jax.Array | np.ndarray):
         return None
-    names = tuple(getattr(value, "columns", ()))
+    names: tuple[Any, ...] = tuple(getattr(value, "columns", ()))
     distinct = names and all(isinstance(n, str) for n in names) and len(set(names)) == len(names)
     return tuple(map(str, names)) if distinct else None
 

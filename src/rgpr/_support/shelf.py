@@ -77,7 +77,9 @@ def _load(path: Path, form: tuple) -> Any:
             if saved_form == form:
                 _link_lapack()
                 devices = jax.local_devices()[:1]
-                return serialize_executable.deserialize_and_load(*program, None, devices)
+                return serialize_executable.deserialize_and_load(
+                    *program, execution_devices=devices
+                )
     return None
 
 

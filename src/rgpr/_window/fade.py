@@ -4,7 +4,7 @@ import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike, Float
 
 from rgpr._support.status import Status, was_applied
 from rgpr._support.tracing import select, when
@@ -55,7 +55,7 @@ def faded_unevenly(before: Window, after: Window, each: Float[ArrayLike, " capac
         order = after._order[jnp.argsort(~kept.live[after._order], stable=True)]
         fresh = rebuilt(changed(after, _rows=kept, _order=order))
         sound = fresh.status == Status.OK
-        status: Array = jnp.where(needed & ~sound, jnp.int32(Status.CUT_SHORT), after.status)
+        status = jnp.where(needed & ~sound, jnp.int32(Status.CUT_SHORT), after.status)
         return _changing(changed(select(needed & sound, fresh, after), status=status))
 
     return eqx.combine(when(needed, refactorised, _changing(after)), after)

@@ -53,7 +53,7 @@ class Window(Store):
     _solver: Solver = eqx.field(static=True)
     _outputs: tuple[int, ...] = eqx.field(static=True)  # the shape of one reading
 
-    model = Store.model  # listed here, as the base class is private
+    model = Store.model  # listed here, as the base class is private  # pyright: ignore[reportIncompatibleMethodOverride]
 
     @property
     def capacity(self) -> int:

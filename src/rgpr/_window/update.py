@@ -95,7 +95,7 @@ def commit(window: Window, seen: Examination, terms: Terms) -> Window:
     status = first_fault(
         (~window._valid, Status.INVALID_PARAMETER),
         (seen.arrival.status != Status.OK, seen.arrival.status),
-        (~(_amount(terms, weights.dtype) >= 0) | (terms.size < 0), Status.INVALID_PARAMETER),
+        (~(_amount(terms, weights.dtype) >= 0) | jnp.less(terms.size, 0), Status.INVALID_PARAMETER),
         (~jnp.all(jnp.stack(finite)), Status.FACTORISATION_FAILED),
     )
     sound, failed = status == Status.OK, status == Status.FACTORISATION_FAILED

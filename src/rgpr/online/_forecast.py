@@ -40,6 +40,7 @@ class Watch:
     last: Float[np.ndarray, " 2"]  # the time and f of the latest row
     monitor: Monitor
     model: str
+    begun: bool = False  # has it had any rows since the fitted ones?
 
 
 class Forecast(Field):
@@ -88,20 +89,29 @@ def forecast(
         raise ValueError("time is needed, one for each row")
     if len(early := np.flatnonzero(np.diff(times) < 0)):
         raise ValueError(f"rows must be in time order, but row {early[0] + 1} goes back")
+    if state is not None and state.begun and np.any(times < state.last[0]):
+        latest = fitted._clock.stamp(state.last[0])
+        raise ValueError(f"rows must be in time order, but the state has seen one at {latest}")
     rows, stopped = Residuals.of(y, predict(fitted, x, noise=True)), np.zeros(len(y), bool)
     if fitted._stops is not None:
         stopped = fitted._stops.marks(*rows)
         rows = rows._replace(y=np.where(stopped, np.nan, y))
     with numerics():
         state = _start(fitted, period, false_alarm_rate) if state is None else state
-        recent, g = _follow(state.recent, np.column_stack([times, fitted._inputs(x)]), rows.z)
+        recent = state.recent
+        if not state.begun and np.any(times <= state.last[0]):
+            # The fitted record's last readings must not forecast themselves.
+            recent = rgpr.discard(recent, _READINGS_HELD)
+        recent, g = _follow(recent, np.column_stack([times, fitted._inputs(x)]), rows.z)
     monitor, found = state.monitor.after(rows, times)
     jumps, last = _jumps(state.last, times, rows.mean)
     return Forecast(
         mean=within_bounds(fitted, rows.mean + rows.sd * (g.mean - state.inertia * jumps)),
         variance=rows.sd**2 * g.variance,
         alarm=np.isin(np.arange(len(y)), list(found)),
-        state=dataclasses.replace(state, recent=recent, last=last, monitor=monitor),
+        state=dataclasses.replace(
+            state, recent=recent, last=last, monitor=monitor, begun=state.begun or len(y) > 0
+        ),
         changes=tuple(
             dataclasses.replace(each, since=fitted._clock.stamp(each.since))
             for each in found.values()
@@ -137,7 +147,7 @@ def _jumps(last: np.ndarray, times: np.ndarray, f: np.ndarray) -> tuple[np.ndarr
     """How far f moved since the row before, if that was recent; and the new last row."""
     rows = np.vstack([last, np.column_stack([times, f])])
     waited, jumps = np.diff(rows, axis=0).T
-    return np.where(np.abs(waited) < _LONGEST_LAG, jumps, 0), rows[-1]
+    return np.where((waited >= 0) & (waited < _LONGEST_LAG), jumps, 0), rows[-1]
 
 
 def _slope(cause: np.ndarray, effect: np.ndarray) -> float:

@@ -42,7 +42,7 @@ class Misfit(Monitored):
         return jnp.zeros((), bool)
 
     def decide(self, memory: Bool[Array, ""], evidence: Evidence) -> Decision:
-        arriving = jnp.sum(evidence.batch.mask, dtype=jnp.int32)
+        arriving = jnp.sum(evidence._innovation.rows.live, dtype=jnp.int32)
         shrunk = jnp.maximum(evidence.size - arriving, self._min_size.value)
         size = jnp.asarray(jnp.where(memory, shrunk, self._max_size.value))
         return Decision(size, memory=memory)

@@ -91,7 +91,7 @@ class Recent(Scheduled):
         return self._within(rows, batches)
 
     def decide(self, memory: Any, evidence: Evidence) -> Decision:
-        arriving = jnp.sum(evidence.batch.mask, dtype=jnp.int32)
+        arriving = jnp.sum(evidence._innovation.rows.live, dtype=jnp.int32)
         return Decision(self._within(evidence._held, evidence._batches + 1) + arriving)
 
     def departed(

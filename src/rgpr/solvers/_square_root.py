@@ -53,7 +53,7 @@ class SquareRoot(Solver):
         live = system.live[slots]
         units = jax.nn.one_hot(slots, len(root), dtype=root.dtype)
         # An empty slot's row is zero, so its unit vector is a harmless stand-in for its column.
-        directions, triangle = qr(jnp.where(live, root[:, slots], units.T))
+        directions, triangle = qr(jnp.asarray(jnp.where(live, root[:, slots], units.T)))
         if len(root) <= _SMALL:
             both = jnp.concatenate([vectors @ root.T, directions.T]) @ root
         else:

@@ -179,7 +179,7 @@ def _scores(
             rows["coverage"].mean(),
         )
         for key, figure in zip(scores, (rmse, bias, coverage), strict=True):
-            scores[key].append(float(figure))
+            scores[key].append(float(figure))  # pyright: ignore[reportArgumentType]
         words = f"RMSE {rmse:.4g}, bias {bias:+.3g}, 95% coverage {coverage:.3f}"
         lines.append(("Errors", f"{name}: {words}, {len(rows):,} estimates"))
         each = rows.groupby("site").agg({"rmse": "mean", "bias": "mean", "row": "max"})

@@ -189,7 +189,9 @@ def _by_blocks(
         progress.done, held.at(order), window.time, batches, state._memory, progress.last
     )
     credit = jnp.where(valid & ~is_unfounded(window), jnp.int32(_FIRST_CREDIT * price), -1)
-    end, _, results = jax.lax.while_loop(pays, block, varying((start, credit, results)))
+    end, _, results = jax.lax.while_loop(
+        pays, block, varying((start, jnp.asarray(credit), results))
+    )
 
     window = access.refilled(window, end.rows, end.time, end.batches)
     failed, last = window.status != Status.OK, completed(policy, end.last, *summary(window, lead))

@@ -72,7 +72,7 @@ def schedule_of(state: State, stream: Batch, block_steps: int) -> Schedule:
     overrun = jnp.maximum(jnp.arange(len(taken), dtype=jnp.int32) - steps + 1, 0)
     departed = jnp.maximum(departed, jnp.minimum(departed + k * overrun, arrived[-block_steps]))
     time = _running_maximum(jnp.append(window.time, arrivals.time))[1:]
-    return Schedule(queue, batches, departed, arrived, taken, time, status)
+    return Schedule(queue, batches, departed, arrived, taken, time, jnp.asarray(status))
 
 
 def _running_maximum(values: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-import scipy.linalg
 import scipy.ndimage
 from jaxtyping import Bool, Float
 
@@ -78,7 +77,7 @@ def _pilot(x: Float[np.ndarray, "rows dim"], y: Column, trusted: Mask) -> _Pilot
     x = x[:, np.argsort([contrast(column) for column in x[rows].T])[:_MOST_INPUTS]]
     knots = [knots_for(column, _KNOTS) for column in x.T]
     basis = np.hstack([hats(column, own) for column, own in zip(x[rows].T, knots, strict=True)])
-    stiffness = 0.1 * scipy.linalg.block_diag(*[roughness(_KNOTS)] * len(knots))
+    stiffness = 0.1 * np.kron(np.eye(len(knots)), roughness(_KNOTS))
     target = (y[rows] - np.median(y[rows])) / (np.std(y[rows]) or 1)
     weights, heights = np.ones(len(rows)), np.zeros(basis.shape[1])
     for _ in range(_PASSES):

@@ -45,7 +45,8 @@ class Change:
 
 def change_of(share: float, sd: float, freedom: float, rows: int, since: Any = None) -> Change:
     reach = sd * scipy.special.stdtrit(freedom, 0.975)
-    return Change(*(100 * float(v) for v in (share, share - reach, share + reach)), rows, since)
+    percent, lower, upper = (100 * float(v) for v in (share, share - reach, share + reach))
+    return Change(percent, lower, upper, rows, since)
 
 
 def yardstick(fitted: Fitted) -> float | None:

@@ -41,7 +41,7 @@ class Scatter(eqx.Module):
             return flat
         lines = [hats(features[:, c], k) for c, k in zip(columns, knots, strict=True)]
         basis = np.hstack([np.ones((len(squares), 1)), *lines])
-        stiffness = scipy.linalg.block_diag(0, *(roughness(len(k)) for k in knots))
+        stiffness = np.asarray(scipy.linalg.block_diag(0, *(roughness(len(k)) for k in knots)))
         folds = np.arange(len(squares)) * _FOLDS // len(squares)
 
         starts, chosen = np.zeros((_FOLDS, basis.shape[1])), None
@@ -94,7 +94,7 @@ def _newton(
     basis: np.ndarray, squares: np.ndarray, penalty: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     def objective(weights: np.ndarray) -> float:
-        return _loss(squares, basis @ weights) + weights @ penalty @ weights / 2
+        return _loss(squares, basis @ weights) + float(weights @ penalty @ weights) / 2
 
     # The expected curvature does not depend on the weights, so it is factorised once.
     factor = scipy.linalg.cho_factor(basis.T @ basis + penalty)

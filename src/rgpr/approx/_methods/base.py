@@ -44,7 +44,7 @@ class Posterior(eqx.Module):
     def traced(self, points: Float[Array, "points dim"]) -> Moments:
         """`predict` with nothing withheld, in JAX alone and in the precision of the points."""
 
-    def scaled(self, points: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points dim"]:
+    def scaled(self, points: Float[Any, "points dim"]) -> Float[Any, "points dim"]:
         """Coordinates in which near rows are the strongly correlated ones."""
         return points / self.parameters.kernel.lengthscale
 
@@ -112,7 +112,7 @@ class Method(eqx.Module):
         if not isinstance(learnt, Posterior):
             raise TypeError(f"{type(self).__name__} must define predict(learnt, points, withheld)")
         if is_traced(points):
-            return learnt.traced(points)
+            return learnt.traced(jnp.asarray(points))
         return learnt.predict(points, withheld)
 
 
@@ -128,7 +128,7 @@ class OwnPosterior(Posterior):
     def traced(self, points: Float[Array, "points dim"]) -> Moments:
         return self._checked(points, neighbours.nothing_withheld(len(points)), jnp)
 
-    def scaled(self, points: Float[np.ndarray, "points dim"]) -> Float[np.ndarray, "points dim"]:
+    def scaled(self, points: Float[Any, "points dim"]) -> Float[Any, "points dim"]:
         return points if self.parameters is None else super().scaled(points)
 
     def _checked(self, points: Any, withheld: Withheld, xp: Any) -> Moments:

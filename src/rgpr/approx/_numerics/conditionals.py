@@ -1,6 +1,7 @@
 """The distribution of one reading given its neighbours: Vecchia's likelihood and prediction."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -42,9 +43,9 @@ def score_conditionals(
 def kriging_weights(
     parameters: Parameters,
     x: Float[np.ndarray, "rows dim"],
-    points: Float[np.ndarray, "points dim"],
+    points: Float[Any, "points dim"],
     neighbours: Int[np.ndarray, "points neighbours"],
-) -> tuple[Float[np.ndarray, "points neighbours"], Float[np.ndarray, " points"]]:
+) -> tuple[Float[Any, "points neighbours"], Float[Any, " points"]]:
     """The weight of each neighbour's reading in the mean at each point, and the variance there."""
     if is_traced(points):
         return _weights(parameters, x[neighbours], points, neighbours >= 0)

@@ -38,7 +38,7 @@ def fades_to_try(model: Model, innovation: Innovation) -> Float[Array, " hypothe
     """None, then from a fade that adds half the noise to the field's variance, up to the most."""
     new, prior = innovation.rows, jnp.diagonal(innovation.prior)
     noise = jnp.sum(jnp.where(new.live, new.noise(model), 0))
-    signal = jnp.sum(jnp.where(new.live, prior, 0)) - noise
+    signal = jnp.sum(jnp.asarray(jnp.where(new.live, prior, 0))) - noise
     least = jnp.clip(noise / jnp.where(signal > 0, 4 * signal, 1), 1e-12, 0.05)
     steps = jnp.linspace(0, 1, FADES, dtype=least.dtype)
     return jnp.pad(least * jnp.exp(steps * jnp.log(_LARGEST_FADE / least)), (1, 0))

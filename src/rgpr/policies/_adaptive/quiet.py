@@ -41,11 +41,12 @@ def skim(memory: AdaptiveMemory, outlook: Outlook, threshold: Float[Array, ""]) 
     batches = forecast(outlook.inherited, fades, scale)
     likelihood = jnp.sum(_log_densities(batches.error, batches.covariance), axis=-1)
     ratio = likelihood[:, 1:] - likelihood[:, :1]
-    _, odds = jax.lax.scan(
-        lambda odds, step: (alarm.accumulated(odds, *step),) * 2,
-        varying(memory.log_evidence),
-        (ratio, tested),
-    )
+
+    def add_up(odds: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        odds = alarm.accumulated(odds, *step)
+        return odds, odds
+
+    _, odds = jax.lax.scan(add_up, varying(memory.log_evidence), (ratio, tested))
     statistic = alarm.statistic_of(odds)
 
     arriving = jnp.sum(new.live, axis=1, dtype=jnp.int32)

@@ -55,7 +55,7 @@ def trail_of(place: Array, z: Array, excess: Array, tested: Bool[Array, " k"]) -
     usual = math.log(_WIDER) - z**2 * (1 - _WIDER**-2) / 2
     surprise = -jnp.logaddexp(math.log1p(-_OUTLIER_SHARE) + usual, math.log(_OUTLIER_SHARE))
     surprise, excess = (jnp.where(tested, a, 0) for a in (surprise, jnp.clip(excess, -1, 2)))
-    return Trail(place, surprise, excess, jnp.where(tested, 0, _RUNS[-1]).astype(jnp.int32))
+    return Trail(place, surprise, excess, jnp.asarray(jnp.where(tested, 0, _RUNS[-1]), jnp.int32))
 
 
 def scan(before: Trail, batch: Trail) -> tuple[Trail, Change]:

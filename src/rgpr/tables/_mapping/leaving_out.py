@@ -40,7 +40,7 @@ def left_out(
 
     def estimate(own: int) -> None:
         # A station that seldom reports at the same times is as good as a distant one.
-        overlap = present @ present[[own]].toarray()[0]
+        overlap = present @ present[[own]].toarray()[0]  # pyright: ignore[reportIndexIssue]
         away = _squared_distances(places, places[own], brief.plan.columns.geographic)
         cost = np.where(np.arange(len(places)) == own, np.inf, away / (overlap + 0.01))
         others = np.sort(np.concatenate([members[i] for i in np.argsort(cost)[:count]]))

@@ -141,7 +141,7 @@ def _from_raster(
             ]
             if (bottom - top) * (right - left) * len(bands) > limits.MAX_CELLS:
                 raise Refusal(f"more than {limits.MAX_CELLS:,} cells lie under the map: coarsen it")
-            grid = raster.read(bands, window=windows.Window.from_slices(*spans), masked=True)
+            grid = raster.read(bands, window=windows.Window.from_slices(*spans), masked=True)  # pyright: ignore[reportArgumentType]
             scales, offsets = (
                 np.array(a)[np.array(bands) - 1] for a in (raster.scales, raster.offsets)
             )

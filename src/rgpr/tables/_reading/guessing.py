@@ -140,7 +140,7 @@ def choose_value(sheet: Sheet, taken: list[str], site: list[str]) -> str:
         sites = sites.groupby(site, sort=False)
         if 2 * sites.ngroups <= len(sheet.cells):
             changes = sites.nunique().max()
-            found = [name for name in found if changes[name] > 1] or found
+            found = [name for name in found if changes[name] > 1] or found  # pyright: ignore[reportGeneralTypeIssues]
     found = obvious(found, "value") or found
     if len(found) != 1:
         raise _doubt(sheet, "the value to map", "--value", found)

@@ -112,8 +112,8 @@ class Stations:
             found = dict(zip(covariates, numbers.T, strict=True)) | found
         used = pd.DataFrame(dict(enumerate([called, *found.values()])))[~convert.ignored]
         versions = used.drop_duplicates()
-        if (twice := versions.duplicated(0)).any():
-            name = versions[0][twice].iloc[0]
+        if (twice := versions.duplicated(subset=[0])).any():  # pyright: ignore[reportCallIssue]
+            name = versions[0][twice].iloc[0]  # pyright: ignore[reportAttributeAccessIssue]
             lines = name_rows(self.sheet.cells.index[called == name])
             raise ValueError(f"{lines}: the station {name!r} is listed in different ways: keep one")
         return {name: np.append(numbers, np.nan)[rows] for name, numbers in found.items()}

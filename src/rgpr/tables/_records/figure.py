@@ -25,11 +25,13 @@ def save_curve(path: Path, fitted: approx.Fitted, values: np.ndarray) -> None:
         figure = Figure(figsize=(1 + 4 * columns, 3.2 * rows), layout="constrained")
         for i, name in enumerate(names):
             axes, line = figure.add_subplot(rows, columns, i + 1), np.tile(typical, (_POINTS, 1))
-            line[:, i] = np.linspace(*np.quantile(values[:, i], [0.001, 0.999]), _POINTS)
+            line[:, i] = np.linspace(*np.quantile(values[:, i], [0.001, 0.999]), num=_POINTS)
             curve = approx.predict(fitted, form.encoded(line), noise=True)
-            mean, _, *band = estimates(fitted, curve.mean, np.sqrt(curve.variance)).values()
+            mean, _, low, high = estimates(
+                fitted, np.asarray(curve.mean), np.sqrt(curve.variance)
+            ).values()
             axes.plot(values[:, i], values[:, -1], ".", markersize=1, color="0.6", label="rows")
-            axes.fill_between(line[:, i], *band, alpha=0.35, zorder=2, label="95% of readings")
+            axes.fill_between(line[:, i], low, high, alpha=0.35, zorder=2, label="95% of readings")
             axes.plot(line[:, i], mean, label="curve, others held typical")
             axes.set(xlabel=name, ylabel=form.value if i % columns == 0 else "")
         figure.axes[0].legend(frameon=False)

@@ -80,7 +80,7 @@ class Form:
 
 
 def is_complete(values: Float[np.ndarray, "rows columns"]) -> Bool[np.ndarray, " rows"]:
-    return np.isfinite(values).all(axis=1)
+    return np.all(np.isfinite(values), axis=1)
 
 
 def times_of(record: Record) -> Float[np.ndarray, " rows"]:

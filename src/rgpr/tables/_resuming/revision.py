@@ -28,9 +28,9 @@ def remaining(table: Table, saved: Checkpoint) -> Table:
     is_open = plan.map_times(table.readings) > final
     late, new = ~known & ~is_open, ~known & is_open
 
-    kept, revisions = _revise(table, saved, prints, new, is_open.any())
+    kept, revisions = _revise(table, saved, prints, new, bool(is_open.any()))
     kept &= pending.time < stray
-    if not (kept.any() or is_open.any()):
+    if not (kept.any() or bool(is_open.any())):
         raise ValueError("the table has no new reading, and withdraws those of the last map")
     skipped = table.skipped
     if late.any():

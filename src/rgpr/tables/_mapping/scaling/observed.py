@@ -33,7 +33,7 @@ class Observed:
         return len(self.time)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Observed":
-        return Observed(*(None if part is None else part[rows] for part in vars(self).values()))
+        return Observed(*(None if part is None else part[rows] for part in vars(self).values()))  # pyright: ignore[reportArgumentType]
 
     def batch(self, size: int, noise_variance: float) -> rgpr.Batch:
         """Padded to `size` rows, so that one compilation serves every batch."""
@@ -135,4 +135,4 @@ def choose_scaling(plan: Plan, opening: Readings, settings: Settings) -> tuple[S
         scaling = dataclasses.replace(scaling, usual_error=usual)
     observed = scaling.observe(plan, opening)
     observed = dataclasses.replace(observed, y=np.where(unfit, np.nan, observed.y))
-    return scaling, observed[~np.isnan(observed.y).all(axis=1)]
+    return scaling, observed[~np.all(np.isnan(observed.y), axis=1)]

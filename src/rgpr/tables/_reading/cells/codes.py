@@ -35,7 +35,7 @@ def likely_codes(numbers: Float[np.ndarray, " rows"], measured: bool) -> list[fl
         real = distinct[~suspect]
         median = real[np.searchsorted(np.cumsum(counts[~suspect]), counts[~suspect].sum() / 2)]
         repeats = counts[suspect] if measured else np.ones(suspect.sum())
-        apart = _apart(distinct[suspect], repeats, invented[suspect], real, median)
+        apart = _apart(distinct[suspect], repeats, invented[suspect], real, float(median))
         if apart.all():
             break
         suspect[suspect] = apart

@@ -136,7 +136,7 @@ def _values(variable: Any) -> np.ndarray:
         return np.asarray(np.char.decode(text, "utf-8", "replace"), object)
     if values.dtype.kind in "iu" and np.ma.is_masked(values):
         values = values.astype(float)
-    return values.filled(np.nan) if values.dtype.kind == "f" else np.asarray(values)
+    return np.ma.filled(values, np.nan) if values.dtype.kind == "f" else np.asarray(values)
 
 
 def _decoded(column: pd.Series, variable: Any) -> pd.Series:

@@ -81,7 +81,7 @@ def parse_days(
         # In "95-Dec-27" only the year can come first.
         days = np.where(np.isnan(days), read({"9 m 9": "%y m%m %d"}), days)
     orders = [order] if order else get_args(DateOrder)
-    days = np.fmax(days, _one_order([read(_BY_ORDER[name]) for name in orders], first))
+    days = np.fmax(days, _one_order([read(_BY_ORDER[name]) for name in orders], first))  # pyright: ignore[reportArgumentType]
 
     short = np.isin(shapes, ("9 9 9", "9 m 9", "m 9 9", "m 9"))
     years = 1970 + days / DAY / 365.25

@@ -115,7 +115,7 @@ def _second_pass(
         if len(steps) and np.mean(direction * steps > 0) > 0.95:
             for _, hour in table[twice].groupby(["series", "night"]):
                 # The clock goes back once, and only then does a time fail to advance.
-                back = np.diff(direction * hour["wall"].to_numpy(), prepend=-np.inf) <= 0
+                back = np.diff(direction * np.asarray(hour["wall"]), prepend=-np.inf) <= 0
                 if back.sum() == 1:
                     second[hour.index] = np.cumsum(back) if direction > 0 else 1 - np.cumsum(back)
     return second

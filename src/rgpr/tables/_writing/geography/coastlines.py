@@ -62,7 +62,7 @@ def _lines(stem: str, detail: str, south: float, north: float, size: float) -> I
             lon, lat = line.T
             on_cut = (np.abs(lon) == 180) | (lat == -90) | ((lon == 0) & (lat < -60))
             cuts = np.flatnonzero(on_cut[:-1] & on_cut[1:]) + 1
-            yield np.insert(line, [*cuts, len(line)], np.nan, axis=0)
+            yield np.insert(line, np.array([*cuts, len(line)], int), np.nan, axis=0)
 
 
 def within(points: Points, box: Box, geographic: bool) -> Points:

@@ -67,7 +67,7 @@ def parse_crs(text: str | None, geographic: bool) -> Crs | None:
         name, unit = ending.groups()
     try:
         system = pyproj.CRS(name.strip(", ")).to_2d()
-    except pyproj.exceptions.CRSError:
+    except pyproj.exceptions.CRSError:  # pyright: ignore[reportAttributeAccessIssue]
         raise ValueError(
             f"--crs {text!r} is not known: give a code such as EPSG:32632, with ' km' after it "
             "for coordinates in kilometres, or a PROJ or WKT text"

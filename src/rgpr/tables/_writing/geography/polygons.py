@@ -45,7 +45,9 @@ class Polygons:
 
         rings = shapely.get_rings(shapely.get_parts(shapely.simplify(self.shapes, detail)))
         points, ring = shapely.get_coordinates(rings, return_index=True)
-        return np.insert(points, [*np.flatnonzero(np.diff(ring)) + 1, len(ring)], np.nan, axis=0)
+        return np.insert(
+            points, np.append(np.flatnonzero(np.diff(ring)) + 1, len(ring)), np.nan, axis=0
+        )
 
 
 def read_polygons(

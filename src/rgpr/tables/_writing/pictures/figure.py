@@ -127,7 +127,7 @@ class Album:
         for alarm in alarms_of(shown):
             axes.plot(*self.view.ring(alarm).T, color="tab:red", linewidth=1.5)
         suspects = self.view.on_map(np.reshape(shown.suspects, (-1, 2)))
-        axes.scatter(*suspects.T, 50, "tab:red", marker="x")
+        axes.scatter(*suspects.T, s=50, c="tab:red", marker="x")
 
     def _field(
         self, axes: Axes, values: np.ndarray, key: ScalarMappable, units: str | None

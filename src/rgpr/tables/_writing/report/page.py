@@ -51,7 +51,7 @@ class Report:
         self._fields.add(latest)
 
     def save(self, path: Path, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> None:
-        folder = importlib.resources.files(__package__)
+        folder = importlib.resources.files("rgpr.tables._writing.report")
         script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
         data = json.dumps(self._contents(job, notes, circular), allow_nan=False)
         page = string.Template((folder / "page.html").read_text("utf-8")).substitute(

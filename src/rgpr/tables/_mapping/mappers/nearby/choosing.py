@@ -85,7 +85,7 @@ class _Form(NamedTuple):
 
     def model(self, parts: list[Any], noise: Any) -> rgpr.Model:
         kernel = sum(parts[1:], parts[0])
-        return rgpr.Model(kernel, noise, trend=self.trend, covariates=self.covariates)
+        return rgpr.Model(kernel, noise, trend=self.trend, covariates=self.covariates)  # pyright: ignore[reportArgumentType]
 
 
 class _Family(eqx.Module):
@@ -144,7 +144,7 @@ def choose_model(
     names, found = singles[0] if one_scale else _PAIRS[0], Optimum(np.zeros(len(guess)), 0, True)
     if len(rows) > 1 and free.any():
         # Who is whose neighbour depends on the parameters, so a rough round comes first.
-        terms = choose_terms(family(names)(found.offset), sample, _FEW_TERMS)
+        terms = choose_terms(family(names)(found.offset), sample, _FEW_TERMS)  # pyright: ignore[reportArgumentType]
         found = fitted(names, found.offset, 12)
         terms = choose_terms(family(names)(found.offset), sample, _MANY_TERMS)
         all_terms, terms = (

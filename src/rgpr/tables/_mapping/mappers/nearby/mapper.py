@@ -181,7 +181,7 @@ def _take(brief: Brief, state: rgpr.State, rows: Observed) -> tuple[rgpr.State, 
         if monitor is not None:
             alarms += [base.alarm_place(brief, monitor)] * bool(alarm)
             outliers += int(monitor.set_aside.sum())
-    return state, Findings(*scored, int(state.window.size), outliers, tuple(alarms))
+    return state, Findings(*scored, int(state.window.size), outliers, tuple(alarms))  # pyright: ignore[reportCallIssue]
 
 
 @brisk
