@@ -15,9 +15,9 @@ from rgpr.tables._mapping.leaving_out import NEIGHBOURS, left_out
 from rgpr.tables._mapping.mappers.base import Brief, Lines
 from rgpr.tables._mapping.mappers.stations.model import describe_model, fit_model
 from rgpr.tables._mapping.maps import prefixes
-from rgpr.tables._mapping.method import is_network
-from rgpr.tables._mapping.options import describes_one_window
-from rgpr.tables._mapping.plan import MOST_FITTED, check_values, make_plan
+from rgpr.tables._mapping.planning.method import is_network
+from rgpr.tables._mapping.planning.options import describes_one_window
+from rgpr.tables._mapping.planning.plan import MOST_FITTED, check_values, make_plan
 from rgpr.tables._mapping.progress import compare, is_outdated, totals
 from rgpr.tables._mapping.scaling.observed import choose_scaling
 from rgpr.tables._mapping.scaling.scales import Values

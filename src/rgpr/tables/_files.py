@@ -13,8 +13,8 @@ from rgpr._support.numerics import numerics
 from rgpr.tables._keywords import select
 from rgpr.tables._mapping.description import describe_model
 from rgpr.tables._mapping.job import Job
-from rgpr.tables._mapping.limits import check_disk
 from rgpr.tables._mapping.maps import Map
+from rgpr.tables._mapping.planning.limits import check_disk
 from rgpr.tables._options import Options
 from rgpr.tables._reading.read import input_paths, read_files, read_sites
 from rgpr.tables._reading.readings import Places

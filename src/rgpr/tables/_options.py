@@ -1,6 +1,6 @@
 """All the options of a run."""
 
-from rgpr.tables._mapping.options import Settings
+from rgpr.tables._mapping.planning.options import Settings
 from rgpr.tables._reading.options import Spelling
 
 

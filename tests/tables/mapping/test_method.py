@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from rgpr.tables._mapping.method import MAX_STATIONS, choose_method
+from rgpr.tables._mapping.planning.method import MAX_STATIONS, choose_method
 from rgpr.tables._reading.readings import Readings
 
 

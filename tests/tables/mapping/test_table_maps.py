@@ -139,7 +139,7 @@ def test_impossible_options_are_refused(stations, options, message):
 
 
 def test_a_run_larger_than_free_memory_is_refused(stations, monkeypatch):
-    monkeypatch.setattr("rgpr.tables._mapping.limits._free_memory", lambda: 10**9)
+    monkeypatch.setattr("rgpr.tables._mapping.planning.limits._free_memory", lambda: 10**9)
     with pytest.raises(ValueError, match="GB of memory.*--window"):
         tables.run(stations, **NAMES, window=10_000)
 

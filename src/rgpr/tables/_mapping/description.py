@@ -4,10 +4,10 @@ import numpy as np
 
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.mappers.base import Brief, Lines
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.plan import Plan
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._mapping.progress import Progress
 from rgpr.tables._mapping.scaling.observed import Scaling
-from rgpr.tables._mapping.targets import Grid
 
 _METHODS = {
     "window": "one window of the latest readings",

@@ -9,14 +9,14 @@ from pathlib import Path
 import numpy as np
 from tqdm.auto import tqdm
 
-from rgpr.tables._mapping.limits import check_memory
 from rgpr.tables._mapping.mappers import MAPPERS
 from rgpr.tables._mapping.maps import Layout, Map, Region
-from rgpr.tables._mapping.plan import Plan, check_values, make_plan
+from rgpr.tables._mapping.planning.limits import check_memory
+from rgpr.tables._mapping.planning.plan import Plan, check_values, make_plan
+from rgpr.tables._mapping.planning.targets import Sites, Targets
+from rgpr.tables._mapping.planning.timetable import timetable
 from rgpr.tables._mapping.progress import Progress, begin, next_map
 from rgpr.tables._mapping.scaling.observed import choose_scaling
-from rgpr.tables._mapping.targets import Sites, Targets
-from rgpr.tables._mapping.timetable import timetable
 from rgpr.tables._options import Options
 from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.covariates import read_covariates

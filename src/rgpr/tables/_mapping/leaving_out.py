@@ -19,7 +19,7 @@ from rgpr._support.tracing import compiled, take
 from rgpr.tables._mapping.job import progress_bar
 from rgpr.tables._mapping.mappers.base import Brief, Estimate
 from rgpr.tables._mapping.mappers.stations.mapper import first_state
-from rgpr.tables._mapping.rounds import round_starts
+from rgpr.tables._mapping.planning.rounds import round_starts
 from rgpr.tables._mapping.scaling.observed import Observed
 
 NEIGHBOURS = 40

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float, Int
 
-from rgpr.tables._mapping.plan import Plan
-from rgpr.tables._mapping.targets import Targets
+from rgpr.tables._mapping.planning.plan import Plan
+from rgpr.tables._mapping.planning.targets import Targets
 from rgpr.tables._reading.readings import Readings
 
 ESTIMATES = {

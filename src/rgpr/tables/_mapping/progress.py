@@ -8,8 +8,8 @@ from jaxtyping import Float
 from rgpr.tables._mapping.mappers import MAPPERS
 from rgpr.tables._mapping.mappers.base import Brief, Findings, Mapper
 from rgpr.tables._mapping.maps import Layout, Map
-from rgpr.tables._mapping.options import Settings
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.options import Settings
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.regions import region_means
 from rgpr.tables._mapping.scaling.history import History
 from rgpr.tables._mapping.scaling.observed import Observed, Scaling, choose_scaling, points

@@ -14,9 +14,9 @@ from jaxtyping import Float, UInt64
 from rgpr._support import archive
 from rgpr.tables._keywords import flag, select
 from rgpr.tables._mapping import saving
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.plan import Plan
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._mapping.progress import Progress
-from rgpr.tables._mapping.targets import Grid
 from rgpr.tables._options import Options
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.options import Columns

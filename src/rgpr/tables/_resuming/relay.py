@@ -14,7 +14,7 @@ import pandas as pd
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Map
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.progress import Progress
 from rgpr.tables._options import Options
 from rgpr.tables._reading.cleaning import Table

@@ -11,8 +11,8 @@ from jaxtyping import Float
 
 import rgpr
 from rgpr import kernels
-from rgpr.tables._mapping.options import Settings
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.options import Settings
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.scaling.observed import Observed, Scaling
 
 KERNELS = {

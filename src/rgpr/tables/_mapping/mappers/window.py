@@ -15,7 +15,7 @@ from rgpr import kernels, policies
 from rgpr._support.driving import brisk
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.scaling.observed import Observed
 from rgpr.tables._reading.readings import Readings, wrap_longitudes
 

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 
 import rgpr
-from rgpr.tables._mapping.options import Settings, describes_one_window
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.options import Settings, describes_one_window
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.scaling.choosing import choose_scale, is_intermittent, neighbours_of, wild
 from rgpr.tables._mapping.scaling.scales import Scale, Values
 from rgpr.tables._reading.readings import Readings

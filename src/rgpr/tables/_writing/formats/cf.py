@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rgpr.tables._mapping.maps import Layout, Map, prefixes
-from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.geography.crs import Crs
 from rgpr.tables._writing.journal import Alarm, alarms_of

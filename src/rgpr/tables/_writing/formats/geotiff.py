@@ -13,7 +13,7 @@ from rasterio.transform import Affine
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import Layout, Map, Output, prefixes
-from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.geography.crs import Crs

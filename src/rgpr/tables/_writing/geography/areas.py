@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from rgpr.tables._mapping.maps import Map, Region
-from rgpr.tables._mapping.targets import Grid, Targets
+from rgpr.tables._mapping.planning.targets import Grid, Targets
 from rgpr.tables._writing.geography.crs import Points
 from rgpr.tables._writing.geography.polygons import Polygons
 

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from rgpr._support.archive import replacing
 from rgpr.tables._mapping.maps import Map
-from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._writing.journal import Journal, alarms_of
 from rgpr.tables._writing.pictures.view import View
 

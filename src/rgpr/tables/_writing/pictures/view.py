@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from rgpr.tables._mapping.maps import Layout
-from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._reading.readings import wrap_longitudes
 from rgpr.tables._writing.geography import coastlines
 from rgpr.tables._writing.geography.areas import EARTH_KM

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from rgpr.tables._mapping.maps import Layout, Map
-from rgpr.tables._mapping.targets import Grid
+from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.readings import Readings
 from rgpr.tables._writing.fields import estimates

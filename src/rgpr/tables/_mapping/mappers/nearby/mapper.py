@@ -19,7 +19,7 @@ from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.mappers.nearby.choosing import Layer, choose_model
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.scaling.observed import Observed
 
 MOST_IN_A_MAP = 2**23

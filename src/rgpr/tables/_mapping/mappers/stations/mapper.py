@@ -14,8 +14,8 @@ from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
 from rgpr.tables._mapping.mappers.stations.model import describe_model, fit_model
 from rgpr.tables._mapping.mappers.stations.sights import estimated
-from rgpr.tables._mapping.plan import MOST_FITTED, Plan
-from rgpr.tables._mapping.rounds import round_starts
+from rgpr.tables._mapping.planning.plan import MOST_FITTED, Plan
+from rgpr.tables._mapping.planning.rounds import round_starts
 from rgpr.tables._mapping.scaling.history import History
 from rgpr.tables._mapping.scaling.observed import Observed
 

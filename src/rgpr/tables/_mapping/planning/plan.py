@@ -9,9 +9,9 @@ from jaxtyping import Float
 
 from rgpr._support.checks import whole_number
 from rgpr.tables._keywords import flag
-from rgpr.tables._mapping.method import choose_method
-from rgpr.tables._mapping.options import Settings
-from rgpr.tables._mapping.targets import Grid, choose_grid, seam
+from rgpr.tables._mapping.planning.method import choose_method
+from rgpr.tables._mapping.planning.options import Settings
+from rgpr.tables._mapping.planning.targets import Grid, choose_grid, seam
 from rgpr.tables._reading.cleaning import Table, describe_rows
 from rgpr.tables._reading.clock import Clock, clock_for
 from rgpr.tables._reading.options import Columns

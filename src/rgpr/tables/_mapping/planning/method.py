@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 
-from rgpr.tables._mapping.options import Settings, describes_one_window
-from rgpr.tables._mapping.rounds import round_starts
+from rgpr.tables._mapping.planning.options import Settings, describes_one_window
+from rgpr.tables._mapping.planning.rounds import round_starts
 from rgpr.tables._reading.readings import Readings
 
 MAX_STATIONS = 2500

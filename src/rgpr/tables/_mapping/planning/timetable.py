@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from rgpr.tables._mapping.options import Settings
-from rgpr.tables._mapping.plan import Plan
+from rgpr.tables._mapping.planning.options import Settings
+from rgpr.tables._mapping.planning.plan import Plan
 
 MAX_EXTRA_MAPS = 100_000
 _DAY = 86400
