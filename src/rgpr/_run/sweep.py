@@ -10,6 +10,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
 from rgpr._support.checks import is_traced, whole_number
+from rgpr._support.driving import brisk
 
 _MEMBERS = "members"
 
@@ -80,7 +81,7 @@ def on_every_device(function: Callable[[Any], Any], sharding: NamedSharding) -> 
         return jax.lax.map(function, members) if alone else jax.vmap(function)(members)
 
     spec = sharding.spec
-    return jax.jit(
+    return brisk(
         jax.shard_map(
             on_one_device, mesh=sharding.mesh, in_specs=spec, out_specs=spec, check_vma=False
         )

@@ -156,9 +156,11 @@ def choose_model(
         }
         names = min(tried, key=lambda each: tried[each].loss)
         if not one_scale:
-            rougher, pair = (min(names),), tried[names]
-            tried[rougher] = fitted(rougher, _merged(guess, pair.offset), 12)
-            names = rougher if tried[rougher].loss < pair.loss + _WORTH_A_SCALE else names
+            # Two smooth scales can pass for one rough one, so that is always tried.
+            pair, alone = tried[names], sorted({("matern12",), (min(names),)})
+            tried |= {each: fitted(each, _merged(guess, pair.offset), 12) for each in alone}
+            single = min(alone, key=lambda each: tried[each].loss)
+            names = single if tried[single].loss < pair.loss + _WORTH_A_SCALE else names
         terms = all_terms
         found = fitted(names, tried[names].offset, 25)
 
