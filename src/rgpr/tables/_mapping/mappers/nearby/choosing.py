@@ -25,7 +25,7 @@ _PAIRS = (
     ("matern32", "matern32"),
     ("matern52", "matern52"),
 )
-_WORTH_A_SCALE = 8.0  # in log likelihood
+_MARGIN = 8.0  # the log likelihood that earns a second scale, or a smoother kernel
 _FEW_TERMS, _MANY_TERMS = 1024, 6144
 _PLANETARY_KM = 2500.0  # the spread past which no one plane suits the readings
 # For each scale: the logarithms of variance, length and time, and two components of the stretch.
@@ -154,13 +154,12 @@ def choose_model(
         tried = {
             each: fitted(each, found.offset, 12) for each in (singles if one_scale else _PAIRS)
         }
-        names = min(tried, key=lambda each: tried[each].loss)
+        # Too smooth a kernel is the dearer mistake across a gap, so it has to win clearly.
+        names = min(tried, key=lambda each: tried[each].loss + _MARGIN * ("matern12" not in each))
         if not one_scale:
-            # Two smooth scales can pass for one rough one, so that is always tried.
-            pair, alone = tried[names], sorted({("matern12",), (min(names),)})
-            tried |= {each: fitted(each, _merged(guess, pair.offset), 12) for each in alone}
-            single = min(alone, key=lambda each: tried[each].loss)
-            names = single if tried[single].loss < pair.loss + _WORTH_A_SCALE else names
+            rougher, pair = (min(names),), tried[names]
+            tried[rougher] = fitted(rougher, _merged(guess, pair.offset), 12)
+            names = rougher if tried[rougher].loss < pair.loss + _MARGIN else names
         terms = all_terms
         found = fitted(names, tried[names].offset, 25)
 
