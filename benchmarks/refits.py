@@ -1,6 +1,7 @@
 """The rolling benchmarks' task, and the refits that rgpr is compared with."""
 
 import functools
+import importlib.util
 import itertools
 import time
 
@@ -137,7 +138,8 @@ def _gpytorch():
     return fit
 
 
-LIBRARIES = {"scikit-learn": _scikit_learn, "tinygp": _tinygp, "GPyTorch": _gpytorch}
+_ALL = {"sklearn": _scikit_learn, "tinygp": _tinygp, "gpytorch": _gpytorch}
+LIBRARIES = {name: make for name, make in _ALL.items() if importlib.util.find_spec(name)}
 
 
 def library_seconds(name, size):

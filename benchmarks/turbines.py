@@ -38,7 +38,7 @@ def delay(fitted, rows, state, loss, chunk=1024):
 
 def loss(arguments):
     table = []
-    for name in TURBINES:
+    for name in arguments.turbines:
         past, future = records.split(arguments.data, f"{name} future")
         fitted, clean, delays = fit(past), [], []
         cuts = [0, *(int(share * len(future.y)) for share in ONSETS), len(future.y)]
@@ -63,7 +63,7 @@ def loss(arguments):
 
 def stops(arguments):
     table = []
-    for name in TURBINES:
+    for name in arguments.turbines:
         past, future = records.split(arguments.data, f"{name} future")
         spells = np.random.default_rng(0).random(len(past.y))[np.arange(len(past.y)) // 36]
         stopped = past._replace(y=np.where(spells < 0.05, 0, past.y))
@@ -85,30 +85,27 @@ def simulated(seed, rows=4000):
 
 def compare(arguments):
     cases = {"Simulated": [simulated(seed) for seed in range(40)]}
-    for name in TURBINES:
+    for name in arguments.turbines:
         whole = records.turbine(arguments.data, name)
         cases[name.upper()] = list(map(whole.where, np.array_split(np.arange(len(whole.y)), 6)))
+
+    def halves(rows, gain=1.0):
+        half = len(rows.y) // 2
+        return approx.compare(rows.x[:half], rows.y[:half], rows.x[half:], gain * rows.y[half:])
+
     table = []
     for name, parts in cases.items():
-        found = []
-        for x, y, _ in parts:
-            half = len(y) // 2
-            periods = x[:half], y[:half], x[half:], y[half:]
-            same = approx.compare(*periods)
-            more = approx.compare(*periods[:3], 1.02 * periods[3])
-            covered = same.lower < 0 < same.upper, more.lower < 2 < more.upper
-            found.append(
-                (*covered, more.percent, more.percent - same.percent, more.upper - more.lower)
-            )
-        zero, two, *means = np.sum(found, axis=0)
-        percent, added, width = np.array(means) / len(parts)
-        counts = (f"{count:.0f} of {len(parts)}" for count in (zero, two))
-        table.append((name, *counts, f"{percent:+.2f}%", f"{added:+.2f}%", f"±{width / 2:.1f}%"))
-    header = "Record", "No change: covers 0", "2% added: covers 2", "Mean estimate"
-    harness.print_table((*header, "Less that with no change", "Mean interval"), table)
+        same = list(map(halves, parts))
+        covered = sum(each.lower < 0 < each.upper for each in same)
+        reach = np.mean([each.upper - each.percent for each in same])
+        pair = (f"{each.percent:+.2f}%" for each in (same[0], halves(parts[0], 1.02)))
+        table.append((name, f"{covered} of {len(parts)}", f"±{reach:.1f}%", *pair))
+    header = "Record", "Intervals that cover 0", "Mean interval", "The first, as it is"
+    harness.print_table((*header, "With 2% added"), table)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
+    parser.add_argument("--turbines", nargs="+", default=TURBINES)
     harness.main(parser, {f.__name__: f for f in (loss, stops, compare)}, {})
