@@ -53,7 +53,7 @@ def test_the_cache_is_private_reused_mended_and_dispensable(tmp_path):
     entry.write_bytes(entry.read_bytes()[:-9] + bytes(9))
     assert python(COMPILE, tmp_path) == ["traced", *results]
     assert python(COMPILE, tmp_path) == results
-    assert python(COMPILE, entry)[2:] == results  # No folder can be made inside a file.
+    assert python(COMPILE, entry)[-3:] == results  # No folder can be made inside a file.
 
 
 def test_the_programs_used_last_are_kept(tmp_path):

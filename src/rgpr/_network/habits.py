@@ -12,6 +12,7 @@ from rgpr._network.likeness import Likeness, no_likeness
 # field's, so it takes many to show the station's own noise.
 _TRUST_IN_USUAL_SCALE, _TRUST_IN_MODEL_NOISE = 10.0, 150.0
 _ROUNDS_REMEMBERED = 200.0
+_GLARING = 8.0  # An excess this many times the stated noise is believed sooner.
 _LEAST_NOISE_SHARE = 0.5
 _LARGEST_SQUARE = 16.0  # One reading can raise a station's noise only so far.
 
@@ -27,7 +28,9 @@ class Habits(eqx.Module):
     likeness: Likeness
 
     def noise(self, stated: Float[Array, " k"], slot: Any) -> Float[Array, " k"]:
-        excess = (self.excess / (self.visits + _TRUST_IN_MODEL_NOISE))[slot]
+        total, visits = self.excess[slot], self.visits[slot]
+        glaring = (total / (visits + _TRUST_IN_USUAL_SCALE) / (_GLARING * stated)) ** 2
+        excess = total / (visits + _TRUST_IN_MODEL_NOISE / (1 + jnp.minimum(glaring, 10)))
         return jnp.maximum(stated + excess, _LEAST_NOISE_SHARE * stated)
 
     def taught(

@@ -12,6 +12,7 @@ from sklearn.gaussian_process.kernels import Matern
 pytestmark = pytest.mark.usefixtures("folder")
 PLAIN = {"lon": None, "lat": None, "x": "lon", "y": "lat", "lengthscale": 6, "spacing": 2}
 PLAIN |= {"policy": "fixed", "stretch": "off", "station_habits": "off", "transform": "none"}
+PLAIN |= {"kernel": "matern32"}
 
 
 def dense(readings, points):

@@ -43,10 +43,9 @@ class Estimate(eqx.Module):
         if not np.isfinite(squared_z).all():
             raise FloatingPointError("the method's held-out predictions are not all finite")
         squared_z = np.maximum(squared_z, _SMALLEST_FACTOR)
-        features = np.column_stack([held_out.mean, x[rows]])
-        scatter = Scatter.of(features, squared_z)
+        scatter, variance = Scatter.of(np.column_stack([held_out.mean, x[rows]]), squared_z)
         scaled = self.posterior.scaled(x[rows])
-        calibration = Calibration.of(rows, scaled, squared_z / scatter(features), withheld)
+        calibration = Calibration.of(rows, scaled, squared_z / variance, withheld)
         return Estimate(self.posterior, calibration, scatter)
 
     def predict(self, points: Float[np.ndarray, "points dim"], withheld: Withheld) -> Moments:

@@ -12,6 +12,7 @@ from rgpr.approx._numerics.lines import hats, knots_for, roughness
 _KNOTS_OF_FIRST, _KNOTS = 24, 8
 _MAX_FEATURES = 13
 _PENALTIES = (300.0, 30.0, 3.0)
+_STIFFER = 10.0  # Inputs drift with the seasons, so their lines are trusted less.
 _FOLDS = 3
 _ROWS_PER_KNOT = 10
 _NEWTON_STEPS = 25
@@ -28,23 +29,28 @@ class Scatter(eqx.Module):
     @classmethod
     def of(
         cls, features: Float[np.ndarray, "rows features"], squares: Float[np.ndarray, " rows"]
-    ) -> "Scatter":
+    ) -> tuple["Scatter", Float[np.ndarray, " rows"]]:
         """Fit squared errors in time order. The first feature is followed the most closely.
 
-        The lines are as stiff as suits stretches that are held out, and flat if that is best.
+        The lines are as stiff as suits stretches that are held out, and flat if that is best. Also
+        returns each row's variance by a fit to the other stretches.
         """
         level = float(np.log(squares.mean()))
-        flat, squares = cls((), (), (), level), squares / squares.mean()
+        flat = cls((), (), (), level), np.full(len(squares), squares.mean())
+        squares = squares / squares.mean()
         columns = _most_telling(features, squares)
         knots = tuple(knots_for(features[:, c], _KNOTS if c else _KNOTS_OF_FIRST) for c in columns)
         if not columns or len(squares) < _ROWS_PER_KNOT * _KNOTS_OF_FIRST:
             return flat
         lines = [hats(features[:, c], k) for c, k in zip(columns, knots, strict=True)]
         basis = np.hstack([np.ones((len(squares), 1)), *lines])
-        stiffness = np.asarray(scipy.linalg.block_diag(0, *(roughness(len(k)) for k in knots)))
+        parts = (
+            roughness(len(k)) * (_STIFFER if c else 1) for c, k in zip(columns, knots, strict=True)
+        )
+        stiffness = np.asarray(scipy.linalg.block_diag(0, *parts))
         folds = np.arange(len(squares)) * _FOLDS // len(squares)
 
-        starts, chosen = np.zeros((_FOLDS, basis.shape[1])), None
+        starts, chosen, held_out = np.zeros((_FOLDS, basis.shape[1])), None, 0 * squares
         least = sum(
             _loss(squares[folds == f], np.log(squares[folds != f].mean())) for f in range(_FOLDS)
         )
@@ -59,11 +65,14 @@ class Scatter(eqx.Module):
             if not loss < least:
                 break
             least, chosen = loss, (penalty * stiffness, starts.mean(axis=0))
+            held_out = np.sum(basis * starts[folds], axis=1)
         if chosen is None:
             return flat
         weights = _newton(basis, squares, *chosen)
         heights = np.split(weights[1:], np.cumsum([len(k) for k in knots])[:-1])
-        return cls(columns, knots, tuple(heights), level + float(weights[0]))
+        return cls(columns, knots, tuple(heights), level + float(weights[0])), np.exp(
+            level + held_out
+        )
 
     def __call__(self, features: Any, xp: Any = np) -> Any:
         """The variance at each row of features, computed with NumPy or with `jax.numpy`."""
