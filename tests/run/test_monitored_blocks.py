@@ -69,3 +69,13 @@ def test_blocks_work_under_jit_vmap_and_grad():
     np.testing.assert_allclose(jax.jit(jax.vmap(lambda s: error(s, "blocks")))(scales), wanted)
     slope = jax.grad(error)(0.4, "blocks")
     np.testing.assert_allclose(slope, (wanted[3] - wanted[2]) / 2e-6, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_blocks_agree_with_steps_on_two_outputs_with_gaps_of_their_own():
+    shift, gaps = stream_of("shift"), stream_of("gaps")
+    stream = rgpr.Batch(shift.x, np.stack([shift.y, gaps.y], axis=-1), time=shift.time)
+    wanted = run(stream, policies.Adaptive(40), "steps")
+    assert_same(run(stream, policies.Adaptive(40), "blocks"), wanted)
+    assert wanted.alarm[50]

@@ -121,6 +121,7 @@ def candidates(
 def least(scores: Float[Array, " n"], count: int) -> tuple[Array, Int[Array, " count"]]:
     """The `count` lowest scores in order, infinite where there are too few, and their positions."""
     padded = jnp.pad(scores, (0, max(count - len(scores), 0)), constant_values=jnp.inf)
-    # Without the barrier XLA folds later slices into the selection, and then sorts everything.
-    negated, positions = jax.lax.optimization_barrier(jax.lax.top_k(-padded, count))
+    # Without barriers XLA folds later slices into the selection, and then sorts everything.
+    # One barrier around the pair would abort the compiler under a mesh.
+    negated, positions = map(jax.lax.optimization_barrier, jax.lax.top_k(-padded, count))
     return -negated, jnp.minimum(positions, len(scores) - 1)

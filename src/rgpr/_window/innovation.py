@@ -22,9 +22,9 @@ class Innovation(eqx.Module):
     trend: Trend
 
     @property
-    def judged(self) -> Bool[Array, "outputs k"]:
+    def judged(self) -> Bool[Array, "*steps outputs k"]:
         """The readings that have a forecast: with an undetermined trend, none does."""
-        return self.rows.present.T & self.trend.determined[:, None]
+        return self.rows.present.mT & self.trend.determined[..., None]
 
     def error(
         self, model: Model, weight: Array | float = 1.0

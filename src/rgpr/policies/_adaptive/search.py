@@ -24,6 +24,7 @@ _AGAINST_A_DISTANT_CLAIM = 6.0
 _FEW, _CLOSE = 3, 0.25
 # Where the field has been wholly replaced, this share of errors may be too wild for the prior.
 _WILD_SHARE = 0.3
+_GLARING = 10.0  # standard deviations
 
 
 class Change(eqx.Module):
@@ -47,8 +48,8 @@ def locate(
 ) -> Change:
     """Weigh the whole field against patches of every centre, reach, depth and onset."""
     live, points = trail.batch >= 0, embedded(model, trail.x)
-    surprise = jnp.sum(trail.error[:, 0] ** 2 / trail.variance[:, 0], axis=1)
-    surprise, likeliest = jax.lax.top_k(jnp.where(live, surprise, -1), _CENTRES)
+    surprises = jnp.where(live, jnp.sum(trail.error[:, 0] ** 2 / trail.variance[:, 0], axis=1), -1)
+    surprise, likeliest = jax.lax.top_k(surprises, _CENTRES)
     centres, domain = points[likeliest], embedded(model, held.x)
     stretch = stretch_at(model, trail.x[likeliest[0]], _extent(domain, held.live))
     # Measuring from one of the readings keeps the digits of large coordinates.
@@ -76,10 +77,15 @@ def locate(
     offset = jnp.sum(chance, axis=(1, 2, 3)) @ (centres - centres[:1])
     step = reach / 16 / stretch
     centre = jnp.round((centres[0] + offset) / step) * step
+    patch = Patch(centre, stretch, reach)
     # An onset too early leaves an outdated reading at full weight, which is the dearer mistake.
     onset = trail.batch[jnp.argmax(jnp.cumsum(jnp.sum(chance, axis=(0, 1, 2))) >= 0.15)]
+    # Had earlier readings seen the change, they would have foretold the first glaring one.
+    glaring = (surprises > _GLARING**2) & (patch.reaches(points) < 1)
+    first_glaring = jnp.min(jnp.where(glaring, trail.batch, jnp.max(trail.batch)))
+    onset = jnp.where(jnp.any(glaring), jnp.maximum(onset, first_glaring), onset)
     chosen = (extent > 0) & jnp.isfinite(local) & ((local > whole) | following_up & last.is_local)
-    return select(chosen, Change(Patch(centre, stretch, reach), depth, onset), everywhere(points))
+    return select(chosen, Change(patch, depth, onset), everywhere(points))
 
 
 def _evidence(trail: RecentErrors, fade: Float[Array, "shapes depths readings"]) -> Array:
