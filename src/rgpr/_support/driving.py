@@ -1,11 +1,12 @@
 """Calling compiled functions from Python: compiled quickly, and on every core."""
 
+import collections
+import contextlib
 import functools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -37,7 +38,7 @@ def _known_options() -> dict[str, Any]:
     return known
 
 
-def outside_trace() -> AbstractContextManager[Any]:
+def outside_trace() -> contextlib.AbstractContextManager[Any]:
     """Lets work on known arrays be done at once, although a caller is being traced."""
     return jax.core.eval_context()  # pyright: ignore[reportAttributeAccessIssue]
 
@@ -72,16 +73,25 @@ def brisk(function: Callable[..., T], *static: str, donated: str | None = None) 
     return call
 
 
-def on_all_cores(function: Callable[[Any], T], parts: Iterable[Any]) -> Iterator[T]:
-    """`function` of each part, as NumPy arrays. One call alone keeps only one core busy."""
+@contextlib.contextmanager
+def workers(count: int) -> Iterator[Callable[..., Future[Any]]]:
+    """A function that starts `function(*args)` on another thread, in float64."""
 
-    def call(part: Any) -> T:
+    def call(function: Callable[..., Any], *args: Any) -> Any:
         # These settings belong to the thread.
         with jax.enable_x64(True), lenient():
-            return jax.device_get(function(part))
+            return function(*args)
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    pool = ThreadPoolExecutor(count)
     try:
-        yield from pool.map(call, parts)
+        yield functools.partial(pool.submit, call)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def on_all_cores(function: Callable[[Any], T], parts: Iterable[Any]) -> Iterator[T]:
+    """`function` of each part, as NumPy arrays. One call alone keeps only one core busy."""
+    with workers(min(os.cpu_count() or 1, _MOST_THREADS)) as start:
+        waiting = collections.deque(start(lambda p: jax.device_get(function(p)), p) for p in parts)
+        while waiting:
+            yield waiting.popleft().result()

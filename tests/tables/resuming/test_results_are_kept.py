@@ -120,11 +120,10 @@ def test_termination_leaves_the_earlier_files_as_they_were(run, monkeypatch):
     run(0, 3)
     next_map = job.next_map
 
-    def terminated_midway(layout, *rest):
-        progress, latest = next_map(layout, *rest)
-        if latest.time == layout.times[3]:
+    def terminated_midway(layout, settings, before, time, readings):
+        if time == layout.times[3]:
             signal.raise_signal(signal.SIGTERM)
-        return progress, latest
+        return next_map(layout, settings, before, time, readings)
 
     monkeypatch.setattr(job, "next_map", terminated_midway)
     refusal(run, 0, 10)

@@ -30,7 +30,7 @@ def scripted(monkeypatch):
             region_sd=0 * regional + 0.5,
         )
         alarms = progress.alarms + (time,) * latest.alarm
-        return type(progress)(**vars(progress) | {"alarms": alarms}), latest
+        return type(progress)(**vars(progress) | {"alarms": alarms}), lambda: latest
 
     monkeypatch.setattr(job, "next_map", next_map)
 

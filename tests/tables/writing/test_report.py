@@ -120,9 +120,10 @@ def test_a_year_of_large_maps_of_noise_stays_under_20_mb(open_report, monkeypatc
     random, rows, scripted = np.random.default_rng(0), 365 * 1000, job.next_map
 
     def noisy(*arguments):
-        progress, latest = scripted(*arguments)
+        progress, make = scripted(*arguments)
+        latest = make()
         noise = {name: random.random(latest.sd.shape) for name in ("mean", "sd", "sd_reading")}
-        return progress, dataclasses.replace(latest, **noise)
+        return progress, lambda: dataclasses.replace(latest, **noise)
 
     monkeypatch.setattr(job, "next_map", noisy)
     frame = pd.DataFrame(random.uniform(30, 50, (rows, 3)).round(5), columns=["lon", "lat", "temp"])

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model import trend
@@ -136,11 +137,11 @@ def _prior(
 
 
 def _triangles(model: Model, edge: Rows, faded: bool) -> Float[Array, "3 half half"]:
-    leaving, coming = edge.at(slice(len(edge.x) // 2)), edge.at(slice(len(edge.x) // 2, None))
-    first, last = (noisy_covariance(model, rows, faded) for rows in (leaving, coming))
-    # Fused into the stacking, the kernel would not be vectorised.
-    across = covariance(model, leaving, coming, faded)
-    return jnp.stack(jax.lax.optimization_barrier([first, across, last]))
+    halves, pairs = regroup(edge, 1, 2, -1), np.array([[0, 0, 1], [0, 1, 1]])
+    # Worked out one by one and then stacked, the kernel would not be vectorised.
+    field = jax.vmap(lambda a, b: covariance(model, a, b, faded))(*(take(halves, p) for p in pairs))
+    noise = jnp.where(edge.live, edge.noise(model), 1).reshape(2, -1)
+    return field + jax.vmap(jnp.diag)(jnp.insert(noise, 1, 0, axis=0))
 
 
 def _is_delicate(model: Model, rows: Rows) -> Bool[Array, ""]:

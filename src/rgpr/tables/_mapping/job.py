@@ -1,14 +1,16 @@
 """One run: planned and checked when it is made, then carried out map by map."""
 
 import functools
+import itertools
 import math
 import sys
-from collections.abc import Callable, Generator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import numpy as np
 from tqdm.auto import tqdm
 
+from rgpr._support.driving import workers
 from rgpr.tables._mapping.mappers import MAPPERS
 from rgpr.tables._mapping.maps import Layout, Map, Region
 from rgpr.tables._mapping.planning.limits import check_memory
@@ -85,14 +87,33 @@ class Job:
         """Once all are made, `end` is the whole run, and `settled` its maps before `open_from`."""
         self.end = self.settled = self.start
         with progress_bar(len(self.readings), "readings", show_progress) as bar:
-            ends = np.searchsorted(self.plan.map_times(self.readings), self.layout.times, "right")
-            for time, first, end in zip(self.layout.times.tolist(), [0, *ends], ends, strict=False):
-                readings = self.readings[first:end]
-                self.end, latest = next_map(self.layout, self.options, self.end, time, readings)
-                if time < open_from:
-                    self.settled = self.end
+            for latest in _overlapped(self._pending_maps(open_from), len(self.layout.times)):
                 yield latest
-                bar.update(len(readings))
+                bar.update(len(latest.readings))
+
+    def _pending_maps(self, open_from: float) -> Iterator[Callable[[], Map]]:
+        ends = np.searchsorted(self.plan.map_times(self.readings), self.layout.times, "right")
+        for time, first, end in zip(self.layout.times.tolist(), [0, *ends], ends, strict=False):
+            readings = self.readings[first:end]
+            self.end, pending = next_map(self.layout, self.options, self.end, time, readings)
+            if time < open_from:
+                self.settled = self.end
+            yield pending
+
+
+def _overlapped(pending: Iterator[Callable[[], Map]], count: int) -> Iterator[Map]:
+    """Each map is made on another thread, while this one takes in the next readings."""
+    with workers(1) as start:
+        making = None
+        for make in itertools.islice(pending, max(count - 1, 0)):
+            before, making = making, start(make)
+            if before is not None:
+                yield before.result()
+        # The last has nothing to overlap with, and on this thread it can be interrupted.
+        last = list(pending)
+        if making is not None:
+            yield making.result()
+        yield from (make() for make in last)
 
 
 def progress_bar(total: int, unit: str, shown: bool) -> tqdm:

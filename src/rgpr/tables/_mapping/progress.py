@@ -1,6 +1,8 @@
 """A run so far, and taking it one map further."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Float
@@ -96,8 +98,8 @@ def _reconsidered(plan: Plan, settings: Settings, before: Progress, new: Reading
 
 def next_map(
     layout: Layout, settings: Settings, before: Progress, time: float, readings: Readings
-) -> tuple[Progress, Map]:
-    """Take in the readings of one map's period, if it has any, and estimate the field."""
+) -> tuple[Progress, Callable[[], Map]]:
+    """Take in the readings of one map's period, if it has any. The map is made on demand."""
     plan, after, score = layout.plan, before, Score.zero(len(layout.plan.columns.values))
     found = Findings(*np.zeros((3, 0, 0)), size=before.size)
     if len(readings):
@@ -113,9 +115,14 @@ def next_map(
             outliers=before.outliers + found.outliers,
             size=found.size,
         )
+    return after, functools.partial(_map, layout, after, time, readings, found, score)
 
+
+def _map(
+    layout: Layout, after: Progress, time: float, readings: Readings, found: Findings, score: Score
+) -> Map:
     scaling, targets = after.scaling, layout.targets
-    where, when = points(plan, targets.points, layout.covariates), time - scaling.origin
+    where, when = points(layout.plan, targets.points, layout.covariates), time - scaling.origin
     known = np.isfinite(where).all(axis=1, keepdims=True)
     mean, variance, noise = after.mapper.estimate(np.nan_to_num(where), when)
     field = scaling.back(mean, np.where(known, variance, np.nan), noise)
@@ -124,7 +131,7 @@ def next_map(
     if layout.regions:
         means = region_means(layout.regions, scaling, after.mapper, field, where, when)
         regional = dict(zip(("region_mean", "region_sd"), means, strict=True))
-    latest = Map(
+    return Map(
         time=time,
         mean=field.mean,
         sd=field.sd,
@@ -138,7 +145,6 @@ def next_map(
         **interval,
         **regional,
     )
-    return after, latest
 
 
 def _score(scaling: Scaling, readings: Readings, found: Findings) -> Score:

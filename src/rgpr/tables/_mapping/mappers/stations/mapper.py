@@ -10,9 +10,10 @@ from jaxtyping import Float
 import rgpr
 from rgpr import policies
 from rgpr._network.state import overlaid
+from rgpr._support.driving import workers
 from rgpr.tables._mapping.mappers import base
 from rgpr.tables._mapping.mappers.base import Brief, Estimate, Findings, Lines, Mapper
-from rgpr.tables._mapping.mappers.stations.model import describe_model, fit_model
+from rgpr.tables._mapping.mappers.stations.model import describe_model, fit_model, guess_model
 from rgpr.tables._mapping.mappers.stations.sights import estimated
 from rgpr.tables._mapping.planning.plan import MOST_FITTED, Plan
 from rgpr.tables._mapping.planning.rounds import round_starts
@@ -24,6 +25,7 @@ _ROOM = 16
 _GROWTH = 1.5  # The model is fitted again each time the record has grown by this factor.
 # One gauge in a storm stands far further from its neighbours than any thermometer does.
 _OUTLIER, _OUTLIER_IF_INTERMITTENT = 8.0, 16.0
+_MOST_REHEARSED = 512  # A step for more stations costs more than its compiling.
 _COPIES = 36  # of a matrix of stations², in the state and the work of one step
 
 
@@ -42,7 +44,10 @@ class StationsMapper(Mapper):
     def begin(cls, brief: Brief, opening: Observed) -> Self:
         channels = range(opening.y.shape[1])
         room = room_for(brief.plan.stations)
-        models, converged = zip(*(fit_model(brief, opening, c) for c in channels), strict=True)
+        with workers(1) as start:
+            if room <= _MOST_REHEARSED:
+                start(_rehearse, brief, opening, room)
+            models, converged = zip(*(fit_model(brief, opening, c) for c in channels), strict=True)
         states = [first_state(brief, model, c, room) for c, model in enumerate(models)]
         totals, history = np.zeros((2, len(channels))), History(MOST_FITTED)
         return cls(tuple(states), history, totals, brief.plan.opening, converged=all(converged))
@@ -121,6 +126,14 @@ def first_state(brief: Brief, model: rgpr.Model, channel: int, capacity: int) ->
         outlier=_OUTLIER_IF_INTERMITTENT if scaling.intermittent[column] else _OUTLIER,
     )
     return rgpr.start(rgpr.init(model, None, dim=2 + model.covariates, policy=policy), policy)
+
+
+def _rehearse(brief: Brief, opening: Observed, room: int) -> None:
+    """Compile a step and a refit while the model is being fitted. Any error will come again."""
+    model = guess_model(brief, opening, opening.y[:, 0])
+    first = dataclasses.replace(opening[:1], y=opening.y[:1, 0])
+    state, _ = _step(first_state(brief, model, 0, room), first)
+    rgpr.refit(state.window, state.window.model)
 
 
 def _follow(

@@ -24,7 +24,7 @@ def fit_model(
     form of `like`, whose compilations it can then use.
     """
     y = rows.y[:, channel]
-    model = _guess(brief, rows, y)
+    model = guess_model(brief, rows, y)
     if like is not None:
         model = jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(model))
     if np.sum(~np.isnan(y)) < 2:
@@ -35,7 +35,7 @@ def fit_model(
     return base.fitted(model, stream, policy=policy, fixed=fixed, max_steps=_MAX_STEPS)
 
 
-def _guess(brief: Brief, rows: Observed, y: np.ndarray) -> rgpr.Model:
+def guess_model(brief: Brief, rows: Observed, y: np.ndarray) -> rgpr.Model:
     settings, given, geographic = brief.settings, brief.given(), brief.plan.columns.geographic
     known, extent = y[~np.isnan(y)], brief.extent(rows)
     variance = float(np.var(known)) if len(known) > 1 and np.ptp(known) else 1.0
