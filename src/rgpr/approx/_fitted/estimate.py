@@ -22,6 +22,9 @@ _FEWEST_ROWS = 30
 _SMALLEST_NOISE = 1e-14
 _SMALLEST_FACTOR = 1e-6
 _POINTS_AT_ONCE = 50_000
+# Trends in the scatter overshoot in a season that the fit never saw. So they go only part of the
+# way, and nearby errors decide the rest.
+_TRUST = 0.5
 
 
 class Estimate(eqx.Module):
@@ -45,7 +48,7 @@ class Estimate(eqx.Module):
         squared_z = np.maximum(squared_z, _SMALLEST_FACTOR)
         scatter, variance = Scatter.of(np.column_stack([held_out.mean, x[rows]]), squared_z)
         scaled = self.posterior.scaled(x[rows])
-        calibration = Calibration.of(rows, scaled, squared_z / variance, withheld)
+        calibration = Calibration.of(rows, scaled, squared_z / variance**_TRUST, withheld)
         return Estimate(self.posterior, calibration, scatter)
 
     def predict(self, points: Float[np.ndarray, "points dim"], withheld: Withheld) -> Moments:
@@ -66,7 +69,7 @@ class Estimate(eqx.Module):
 
     def _rescaled(self, raw: Moments, points: Any, factor: Any, xp: Any) -> Moments:
         if self.scatter is not None:
-            factor = factor * self.scatter(xp.column_stack([raw.mean, points]), xp)
+            factor = factor * self.scatter(xp.column_stack([raw.mean, points]), xp) ** _TRUST
         noise = xp.maximum(factor * raw.noise_variance, _SMALLEST_NOISE)
         return Moments(raw.mean, factor * raw.variance, noise)
 
