@@ -16,6 +16,7 @@ from rgpr.approx import Change, Fitted, predict
 from rgpr.approx._data import inputs
 from rgpr.approx._fitted.fit import known_inputs, times_to_predict, within_bounds
 from rgpr.approx._fitted.residuals import Residuals, fingerprint, held_out, shared_term
+from rgpr.online._inertia import Inertia
 from rgpr.online._monitor import Monitor
 
 _READINGS_HELD = 32
@@ -24,20 +25,15 @@ _FALSE_ALARM_RATE = 2e-5  # once a year, for ten-minute records
 _ROWS_AT_ONCE = 512  # One compilation serves a record of any length.
 # A wild residual where the scatter is small must not wreck forecasts where it is large.
 _LARGEST_Z = 5.0
-_ROWS_FOR_INERTIA, _LONGEST_LAG = 2048, 2.5
+_ROWS_FOR_INERTIA = 2048
 
 
 @dataclasses.dataclass(frozen=True)
 class Watch:
-    """All that a forecast needs to go on. `model` is the fingerprint of the fitted model.
-
-    Inputs are measured with error, and machines respond late. So when f jumps, a reading goes only
-    part of the way: its z-score is lower by `inertia` times the jump.
-    """
+    """All that a forecast needs to go on. `model` is the fingerprint of the fitted model."""
 
     recent: Any  # a window on the last residuals, for g
-    inertia: float
-    last: Float[np.ndarray, " 2"]  # the time and f of the latest row
+    inertia: Inertia
     monitor: Monitor
     model: str
     begun: bool = False  # has it had any rows since the fitted ones?
@@ -89,8 +85,8 @@ def forecast(
         raise ValueError("time is needed, one for each row")
     if len(early := np.flatnonzero(np.diff(times) < 0)):
         raise ValueError(f"rows must be in time order, but row {early[0] + 1} goes back")
-    if state is not None and state.begun and np.any(times < state.last[0]):
-        latest = fitted._clock.stamp(state.last[0])
+    if state is not None and state.begun and np.any(times < state.inertia.time):
+        latest = fitted._clock.stamp(state.inertia.time)
         raise ValueError(f"rows must be in time order, but the state has seen one at {latest}")
     rows, stopped = Residuals.of(y, predict(fitted, x, noise=True)), np.zeros(len(y), bool)
     if fitted._stops is not None:
@@ -99,18 +95,18 @@ def forecast(
     with numerics():
         state = _start(fitted, period, false_alarm_rate) if state is None else state
         recent = state.recent
-        if not state.begun and np.any(times <= state.last[0]):
+        if not state.begun and np.any(times <= state.inertia.time):
             # The fitted record's last readings must not forecast themselves.
             recent = rgpr.discard(recent, _READINGS_HELD)
         recent, g = _follow(recent, np.column_stack([times, fitted._inputs(x)]), rows.z)
     monitor, found = state.monitor.after(rows, times)
-    jumps, last = _jumps(state.last, times, rows.mean)
+    inertia, shortfall = state.inertia.after(rows, times, _overshoot(g, rows))
     return Forecast(
-        mean=within_bounds(fitted, rows.mean + rows.sd * (g.mean - state.inertia * jumps)),
+        mean=within_bounds(fitted, rows.mean + rows.sd * g.mean - shortfall),
         variance=rows.sd**2 * g.variance,
         alarm=np.isin(np.arange(len(y)), list(found)),
         state=dataclasses.replace(
-            state, recent=recent, last=last, monitor=monitor, begun=state.begun or len(y) > 0
+            state, recent=recent, inertia=inertia, monitor=monitor, begun=state.begun or len(y) > 0
         ),
         changes=tuple(
             dataclasses.replace(each, since=fitted._clock.stamp(each.since))
@@ -138,23 +134,12 @@ def _start(fitted: Fitted, period: int | None, rate: float | None) -> Watch:
     recent = rgpr.init(model, _READINGS_HELD, dim=1 + x.shape[1])
     past, times = held_out(fitted, rows), term.times[rows]
     recent, g = _follow(recent, np.column_stack([times, x[rows]]), past.z)
-    jumps, last = _jumps(np.array([-np.inf, 0]), times, past.mean)
-    inertia = _slope(jumps * past.sd, (g.mean - past.z.clip(-_LARGEST_Z, _LARGEST_Z)) * past.sd)
-    return Watch(recent, inertia, last, Monitor.of(fitted, period, rate), fingerprint(fitted))
+    inertia, _ = Inertia().after(past, times, _overshoot(g, past))
+    return Watch(recent, inertia, Monitor.of(fitted, period, rate), fingerprint(fitted))
 
 
-def _jumps(last: np.ndarray, times: np.ndarray, f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How far f moved since the row before, if that was recent; and the new last row."""
-    rows = np.vstack([last, np.column_stack([times, f])])
-    waited, jumps = np.diff(rows, axis=0).T
-    return np.where((waited >= 0) & (waited < _LONGEST_LAG), jumps, 0), rows[-1]
-
-
-def _slope(cause: np.ndarray, effect: np.ndarray) -> float:
-    """By least squares, and zero unless it stands three standard errors clear of that."""
-    products = cause * effect
-    is_clear = abs(products.sum()) > 3 * np.sqrt(products @ products)
-    return float(products.sum() / (cause @ cause)) if is_clear else 0.0
+def _overshoot(g: Field, rows: Residuals) -> Float[np.ndarray, " rows"]:
+    return np.asarray(g.mean) - rows.z.clip(-_LARGEST_Z, _LARGEST_Z)
 
 
 def _follow(

@@ -14,6 +14,8 @@ Series = Float[np.ndarray, " periods"]
 FREEDOM = 4  # of Student's distribution, as one odd day must not raise an alarm
 _HUBER, _PASSES = 2.0, 8
 _PERIODS_OF_TRUST = 3
+# In typical scales. However steady a period's readings, the curve itself wanders by this much.
+_LEAST_DRIFT = 0.2
 
 
 def shares(rows: Residuals, length: int, unit: float | None) -> tuple[Series, Series]:
@@ -65,10 +67,11 @@ class Usual:
         start = np.array([0.1, math.log(np.mean(scaled**2) + 1), -1])
         found = parameters(scipy.optimize.minimize(deviance, start, method="Nelder-Mead").x)
         departure, variance = found.standardised(share, information)
-        z = departure / np.sqrt(variance)
+        z, typical = departure / np.sqrt(variance), float(np.sqrt(np.median(variance)))
         return dataclasses.replace(
             found,
-            typical=float(np.sqrt(np.median(variance))),
+            drift=max(found.drift, (_LEAST_DRIFT * typical) ** 2),
+            typical=typical,
             persistence=_persistence(z / (FREEDOM + z**2)),
         )
 

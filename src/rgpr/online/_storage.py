@@ -7,11 +7,12 @@ from rgpr._run import storage
 from rgpr._support import archive
 from rgpr._support.numerics import numerics
 from rgpr.online._forecast import Watch, require_state
+from rgpr.online._inertia import Inertia
 from rgpr.online._monitor import Monitor
 from rgpr.online._periods import Usual
 
 _KIND = "state of an online forecast"
-CLASSES = (*storage.CLASSES, Monitor, Usual, Watch)
+CLASSES = (*storage.CLASSES, Inertia, Monitor, Usual, Watch)
 
 
 def save(path: archive.PathLike, state: Any) -> None:
