@@ -60,6 +60,28 @@ def test_a_silent_station_is_filled_in_from_its_distant_twin():
     assert errors[0] < 0.9 * errors[1]
 
 
+def test_forecasts_learn_that_a_broad_anomaly_outlasts_the_model():
+    y = weather()[1] + 8 * np.sin(np.arange(DAYS) / 6)[:, None]
+    exact = policies.Stations(STATIONS, learn=False, false_alarm_rate=None)
+    run, plain = simulate(y), rgpr.simulate(MODEL, stream_of(y), policy=exact)
+    error = (y - run.forecast.mean)[50:]
+    assert rms(error) < 0.85 * rms((y - plain.forecast.mean)[50:])
+    assert 0.9 < np.mean(error**2 < 1.96**2 * run.forecast.variance[50:]) < 0.99
+
+    ahead = rgpr.predict(run.state.window, PLACES, time=DAYS + 2.0, noise=True)
+    _, report = rgpr.step(run.state, rgpr.Batch(PLACES, y[-1], time=DAYS + 2.0))
+    np.testing.assert_allclose(ahead.mean, report.forecast.mean, atol=0.1)
+    np.testing.assert_allclose(ahead.variance, report.forecast.variance, rtol=0.1)
+
+
+def test_learning_costs_forecasts_nothing_where_the_model_is_right():
+    y = weather()[1]
+    exact = policies.Stations(STATIONS, learn=False, false_alarm_rate=None)
+    learnt, plain = simulate(y).forecast, rgpr.simulate(MODEL, stream_of(y), policy=exact).forecast
+    assert rms((y - learnt.mean)[1:]) < 1.01 * rms((y - plain.mean)[1:])
+    assert np.mean(learnt.variance[1:] / plain.variance[1:]) == pytest.approx(1, abs=0.15)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_rough_days_raise_no_alarm_and_widen_the_intervals(seed):
     field, y = weather(seed)

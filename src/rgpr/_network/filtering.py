@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpr._model import trend
-from rgpr._model.field import Field
 from rgpr._model.model import Model
 from rgpr._network.layers import layers_of
 from rgpr._network.state import Network, Posterior, Seated
@@ -39,14 +38,6 @@ class Innovation(eqx.Module):
     def afresh(self, forget: Bool[Array, ""]) -> "Innovation":
         nothing = jax.tree.map(jnp.zeros_like, self.past)
         return eqx.tree_at(lambda own: own.past, self, select(forget, nothing, self.past))
-
-    def forecast(self, y: Float[Array, " k"]) -> Field:
-        """Of each reading, noise included; NaN for rows that do not count."""
-        fitted = self.past.trend
-        variance = jnp.diagonal(self.covariance) + jnp.sum((fitted.root @ self.errors[1:]) ** 2, 0)
-        variance = jnp.where(fitted.determined, jnp.maximum(variance, 0), jnp.inf)
-        moments = y - fitted.detrend(self.errors), variance
-        return Field(*(jnp.where(self.live, moment, jnp.nan) for moment in moments))
 
 
 class Past(eqx.Module):

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from rgpr._network.likeness import Likeness, no_likeness
+from rgpr._network.outlook import Outlook, no_outlook
 
 # How many readings' worth of trust the usual value starts with. A station's error is mostly the
 # field's, so it takes many to show the station's own noise.
 _TRUST_IN_USUAL_SCALE, _TRUST_IN_MODEL_NOISE = 10.0, 150.0
 _ROUNDS_REMEMBERED = 200.0
-_GLARING = 8.0  # An excess this many times the stated noise is believed sooner.
+_GLARING = 16.0  # An excess this many times the stated noise is believed sooner.
 _LEAST_NOISE_SHARE = 0.5
 _LARGEST_SQUARE = 16.0  # One reading can raise a station's noise only so far.
 
@@ -26,6 +27,7 @@ class Habits(eqx.Module):
     excess: Float[Array, " capacity"]  # the sum of each station's excess noise, by `visits`
     visits: Float[Array, " capacity"]
     likeness: Likeness
+    outlook: Outlook
 
     def noise(self, stated: Float[Array, " k"], slot: Any) -> Float[Array, " k"]:
         total, visits = self.excess[slot], self.visits[slot]
@@ -54,9 +56,10 @@ class Habits(eqx.Module):
             excess=self.excess.at[slot].add(weight * surplus),
             visits=self.visits.at[slot].add(weight),
             likeness=self.likeness,
+            outlook=self.outlook,
         )
 
 
 def no_habits(capacity: int, dtype: Any) -> Habits:
     one, zeros = jnp.ones((), dtype), jnp.zeros(capacity, dtype)
-    return Habits(one, one, 0 * one, zeros, zeros, no_likeness(capacity, dtype))
+    return Habits(one, one, 0 * one, zeros, zeros, no_likeness(capacity, dtype), no_outlook(dtype))

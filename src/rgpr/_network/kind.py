@@ -6,6 +6,7 @@ from rgpr._model.store import Kind, Layout, register
 from rgpr._network import posterior, update
 from rgpr._network.habits import Habits
 from rgpr._network.likeness import Likeness
+from rgpr._network.outlook import Outlook
 from rgpr._network.state import Network, Posterior, changed, empty
 from rgpr._support.archive import check_like
 
@@ -37,6 +38,6 @@ register(
         refit=update.refit,
         pack=_pack,
         unpack=_unpack,
-        classes=(Habits, Likeness, Posterior),
+        classes=(Habits, Likeness, Outlook, Posterior),
     ),
 )

@@ -35,7 +35,7 @@ class Likeness(eqx.Module):
     levels: Float[Array, " blends"]
     # The latest round's correction: weights on the model's covariance, and a factor for variances.
     lean: Float[Array, " capacity"]
-    shrinkage: Float[Array, " capacity"]
+    widening: Float[Array, " capacity"]
 
 
 def no_likeness(capacity: int, dtype: Any) -> Likeness:
@@ -82,18 +82,18 @@ def taught(
     lean = solve_lower(lowers[-1], (unknown * (filled - plain))[:, None])
     lean = solve_lower(lowers[-1], lean, transpose=True)[:, 0]
     rounds = (1 - _FORGETTING ** (old.rounds + 2)) / (1 - _FORGETTING)
-    shrinkage = 1 + unknown * (left / plain_left * levels[pair[1]] / rounds - 1)
-    # While a station is silent its habits may drift unseen, so only half of a gain is claimed.
-    shrinkage = jnp.maximum(shrinkage, (1 + shrinkage) / 2)
+    excess = unknown * (left / plain_left * levels[pair[1]] / rounds - 1)
+    # While a station is silent its habits may drift unseen, so a gain narrows no interval.
+    widening = 1 + jnp.maximum(excess, 0)
 
     # A silent station counts by its expected value and its doubt, as in the EM algorithm.
     scatter = jnp.outer(filled, filled) / scale + blends[pair[1]] - gain[1].T @ gain[1]
     weight = count / jnp.maximum(stations, 1)
     step = weight / jnp.maximum(old.rounds + weight, 1e-6)
     sample = jnp.where(pairs(known), sample + step * (scatter - sample), 0)
-    new = Likeness(old.rounds + weight, sample, known, deviances, levels, lean, shrinkage)
+    new = Likeness(old.rounds + weight, sample, known, deviances, levels, lean, widening)
     sound = jnp.all(jnp.array([jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(new)]))
-    return select(sound & jnp.all(shrinkage > 0), new, no_likeness(len(known), dtype))
+    return select(sound, new, no_likeness(len(known), dtype))
 
 
 def _extended(old: Likeness, modelled: Float[Array, "n n"]) -> Float[Array, "n n"]:

@@ -11,6 +11,7 @@ from rgpr._model import components, trend
 from rgpr._model.field import Field
 from rgpr._model.model import coordinates, prior_mean
 from rgpr._network.layers import Layers, layers_of, same_station
+from rgpr._network.outlook import new_share
 from rgpr._network.state import Network, changed
 from rgpr._support.checks import is_traced
 from rgpr._support.tracing import compiled
@@ -38,7 +39,7 @@ class Sight(NamedTuple):
     crosses: dict[int, Float[Array, "points capacity"]]
     nuggets: dict[int, Float[Array, " points"]]
     mean: Float[Array, " points"]
-    variance: Float[Array, " points"]
+    variance: Float[Array, "layers points"]
     basis: Float[Array, "terms points"]
 
 
@@ -90,7 +91,7 @@ def sight_of(network: Network, points: Float[Array, "points dim"]) -> Sight:
             nuggets[t] = jnp.asarray(jnp.where(at_station, jax.vmap(term.kernel)(x, x), 0), x.dtype)
         else:
             crosses[t] = term.spatial(model, points, network._x)
-    mean, variance = prior_mean(model, points, 1)[:, 0], jnp.sum(layers.variance(points), axis=0)
+    mean, variance = prior_mean(model, points, 1)[:, 0], layers.variance(points)
     basis = trend.basis(model, points, network._origin)
     return Sight(at_station, jnp.argmax(same, axis=1), crosses, nuggets, mean, variance, basis)
 
@@ -104,7 +105,7 @@ def estimate_in(network: Network, sight: Sight, time: Array) -> Estimate:
 def _estimate(network: Network, sight: Sight, time: Array) -> tuple[Estimate, Array, Array]:
     """Also the factors on the variances, and a root of the covariance that the trend adds."""
     model, layers = network.model, layers_of(network.model, time.dtype)
-    decay, weights = layers.decay(network.time, time), network._posterior.weights
+    decay, weights = _decay(network, layers, time), network._posterior.weights
     mean, factor = sight.mean, jnp.ones_like(sight.mean)
     noise = factor * model.noise_variance
     if (habits := network._habits) is not None:
@@ -112,21 +113,29 @@ def _estimate(network: Network, sight: Sight, time: Array) -> tuple[Estimate, Ar
         noise = jnp.where(sight.at_station, habits.noise(noise, sight.slot), noise)
         weights = weights.at[0, : layers.changing].add(lean[None])
         # What the latest batch showed fades as the quickest layer does.
-        fresh = jnp.min(decay, axis=0)
+        fresh = jnp.min(layers.decay(network.time, time), axis=0)
         mean += jnp.where(sight.at_station, fresh * noise * lean[sight.slot], 0)
-        shrinkage = jnp.where(sight.at_station, habits.likeness.shrinkage[sight.slot], 1)
+        widening = jnp.where(sight.at_station, habits.likeness.widening[sight.slot], 1)
         # A calm day does not shrink what is unknown of a place's own offset.
         scale = jnp.maximum(habits.scale, (habits.scale + habits.usual_scale) / 2)
-        factor = fresh * scale * shrinkage + (1 - fresh) * habits.usual_scale
+        factor = fresh * scale * widening + (1 - fresh) * habits.usual_scale
 
     kriged = (_at_own_times if time.ndim else _at_one_time)(network, layers, weights, decay, sight)
     fitted = trend.estimate(network._posterior.moments)
     residual, spread = fitted.combine(kriged.smoothed, sight.basis)
-    variance = sight.variance - kriged.explained + jnp.sum(spread**2, axis=0)
-    variance = jnp.where(fitted.determined, factor * jnp.maximum(variance, 0), jnp.inf)
+    variance = jnp.sum(sight.variance, axis=0) - kriged.explained + jnp.sum(spread**2, axis=0)
+    variance, noise = jnp.maximum(variance, 0), factor * noise
+    if habits is not None:
+        factor = habits.outlook.factor(new_share(sight.variance, decay, variance), factor)
+    variance = jnp.where(fitted.determined, factor * variance, jnp.inf)
     answerable = _is_answerable(network, time)
-    found = (jnp.where(answerable, v, jnp.nan) for v in (mean + residual, variance, factor * noise))
+    found = (jnp.where(answerable, v, jnp.nan) for v in (mean + residual, variance, noise))
     return Estimate(*found), factor, spread
+
+
+def _decay(network: Network, layers: Layers, time: Array) -> Float[Array, "layers *points"]:
+    habits = network._habits
+    return (layers if habits is None else habits.outlook.slowed(layers)).decay(network.time, time)
 
 
 def _is_answerable(network: Network, time: Array) -> Bool[Array, "*points"]:
@@ -188,7 +197,7 @@ def _covariance(network: Network, points: Array, time: Array, noise: bool) -> Ar
     model, time = network.model, jnp.broadcast_to(time, len(points))
     layers, sight = layers_of(model, time.dtype), sight_of(network, points)
     found, factor, spread = _estimate(network, sight, time)
-    cross = _by_layer(network, layers, sight) * layers.decay(network.time, time)[:, None]
+    cross = _by_layer(network, layers, sight) * _decay(network, layers, time)[:, None]
     pull = jnp.tensordot(network._posterior.explained, cross, 2)
     joint = components.covariance(model, points, time, points, time) + spread.T @ spread
     joint -= jnp.tensordot(cross, pull, ((0, 1), (0, 1)))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 from rgpr._model import trend
 from rgpr._model.batch import Batch
 from rgpr._model.model import Model, is_valid
-from rgpr._network import filtering, likeness
+from rgpr._network import filtering, forecasting, likeness
 from rgpr._network.filtering import Innovation, Solution
 from rgpr._network.habits import Habits
 from rgpr._network.layers import layers_of
@@ -67,6 +67,7 @@ def _taught(
     stated = seated.arrival.rows.noise(model)
     vagueness = jnp.maximum(stated - model.noise_variance, 0)
     weight = jnp.where(judged, (1 - vagueness / variance) ** 2, 0)
+    outlook = forecasting.taught(habits, seated, innovation, weight)
     habits = habits.taught(slot, error, variance, innovation.noise - stated, weight)
 
     changing, spatial = layers_of(model, error.dtype).changing, innovation.spatial
@@ -83,7 +84,7 @@ def _taught(
     alike = likeness.taught(
         habits.likeness, modelled, network._known, count > 0, anomaly, doubt, habits.scale
     )
-    return dataclasses.replace(habits, likeness=alike)
+    return dataclasses.replace(habits, likeness=alike, outlook=outlook)
 
 
 def refit(network: Network, model: Model) -> Network:

@@ -191,3 +191,12 @@ def test_a_real_winter_is_calm_until_a_third_of_it_turns_to_celsius(data_dir):
     alarm = tables.run(table, spacing=4, **columns)["alarm"]
     assert alarm.sel(time=slice("1991-03-14")).sum() <= 4
     assert alarm.sel(time="1991-03-15")
+
+
+@pytest.mark.slow
+def test_a_real_winter_is_forecast_better_than_by_the_day_before(data_dir):
+    table = pd.read_csv(data_dir / "noaa_tmax_winter_1990_91.csv.gz")
+    change = table.pivot(index="date", columns="station", values="tmax_f").diff()
+    found = tables.run(table, spacing=4, time="date", lon="lon", lat="lat", value="tmax_f").attrs
+    assert found["forecast_rmse"][0] < np.sqrt(np.nanmean(change**2))
+    assert 0.91 < found["forecast_coverage"][0] < 0.98

@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from rgpr._model.batch import Batch
-from rgpr._model.field import Field
 from rgpr._model.model import Model
 from rgpr._model.report import Report, make_report
 from rgpr._model.store import Layout
-from rgpr._network import filtering, kind, posterior, update  # noqa: F401 (`kind` registers it)
+from rgpr._network import filtering, forecasting, posterior, update
+from rgpr._network import kind as kind  # registers the network
 from rgpr._network.habits import no_habits
 from rgpr._network.state import Network, changed, empty, seat, widened
 from rgpr._support.checks import is_traced, positive, whole_number
@@ -34,8 +34,9 @@ class Stations(Keeper):
 
     Args:
         capacity: The most stations, up to 5,000. A step's cost grows as its cube.
-        learn: Learn each station's noise, how it covaries with the others, and how rough each
-            batch is. A station's offset is part of the model: add a `kernels.Nugget`.
+        learn: Learn each station's noise, how it covaries with the others, how rough each batch
+            is, and how long anomalies last in forecasts. A station's offset is part of the model:
+            add a `kernels.Nugget`.
         false_alarm_rate: About the chance of an alarm at an ordinary step. With None it raises no
             alarms and sets nothing aside.
         outlier: A reading this many standard deviations from what the others imply is set aside.
@@ -102,11 +103,10 @@ class Stations(Keeper):
         rate, dtype = self.false_alarm_rate, store.time.dtype
         allowed = True if rate is None else (rate > 0) & (rate < 1) & (self.outlier > 0)
         seated = seat(store, batch, allowed)
-        innovation, y = filtering.compare(seated), seated.arrival.rows.y[:, 0]
+        innovation = filtering.compare(seated)
         solution = filtering.solve(innovation, innovation.live)
-        forecast, score = innovation.forecast(y), solution.log_score(innovation.past)
-        if store._habits is not None:
-            forecast = Field(forecast.mean, forecast.variance * store._habits.usual_scale)
+        forecast = forecasting.forecast(seated, innovation)
+        score = solution.log_score(innovation.past)
 
         alarm, monitor, record = jnp.asarray(False), None, memory
         if rate is not None:
