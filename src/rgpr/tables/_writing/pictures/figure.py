@@ -18,6 +18,7 @@ from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._writing.journal import Journal, alarms_of
 from rgpr.tables._writing.pictures.view import View
 
+_MOST_DOTS = 1500  # More would hide the mean.
 # Column names and units are the user's text, so a dollar sign must not start a formula.
 _STYLE = {"text.parse_math": False, "date.converter": "concise", "font.size": 9}
 _LINES = {
@@ -113,12 +114,13 @@ class Album:
             self._field(right, shown.sd[:, i], ScalarMappable(scale.sd, "magma_r"), units)
             values = shown.readings.values[:, i]
             present = ~np.isnan(values)
-            # Halos lie under all the dots, as edges would hide the colours along a dense track.
-            left.scatter(x[present], y[present], 1.8 * area, "white", linewidths=0, snap=False)
-            left.scatter(x, y, area, values, linewidths=0, **colours)
+            if dotted := 0 < len(x) <= _MOST_DOTS:
+                # Halos lie under all the dots, as edges would hide the colours along a track.
+                left.scatter(x[present], y[present], 1.8 * area, "white", linewidths=0, snap=False)
+                left.scatter(x, y, area, values, linewidths=0, **colours)
             right.scatter(x[present], y[present], area / 3, "tab:cyan", linewidths=0)
             self._warnings(left, shown)
-            left.set_title(f"{name}: mean" + ", with the latest readings" * bool(len(x)))
+            left.set_title(f"{name}: mean" + ", with the latest readings" * dotted)
             right.set_title(f"{name}: standard deviation")
         self._timeline(figure.add_subplot(cells[-1, :]), shown.time)
 
