@@ -7,7 +7,6 @@ learnt as the readings come.
 import dataclasses
 
 import numpy as np
-import scipy.signal
 from jaxtyping import Float
 
 from rgpr.approx._fitted.residuals import Residuals
@@ -32,13 +31,15 @@ class Inertia:
 
         `overshoot` is a forecast without inertia less the reading, as a z-score, or NaN.
         """
+        from scipy.signal import lfilter  # Slow to import, and only a forecast needs it.
+
         if not len(times):
             return self, np.empty(0)
         waited, jumps = np.diff(times, prepend=self.time), np.diff(rows.mean, prepend=self.f)
         cause = rows.sd * np.where((waited >= 0) & (waited < _LONGEST_LAG), jumps, 0)
         terms = np.where(np.isnan(overshoot), 0, [cause * rows.sd * overshoot, cause**2])
         terms = np.column_stack([[self.products, self.squares], terms])
-        products, squares = np.asarray(scipy.signal.lfilter([1], [1, -_FORGETTING], terms))
+        products, squares = np.asarray(lfilter([1], [1, -_FORGETTING], terms))
         # Counting the jump itself keeps the first large one after a calm from being magnified.
         slope = products[:-1] / np.maximum(squares[:-1] + cause**2, np.finfo(float).tiny)
         last = times[-1], rows.mean[-1], products[-1], squares[-1]
