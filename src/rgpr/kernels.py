@@ -5,7 +5,9 @@ with `+` and `*`, with each other and with kernels from other libraries.
 """
 
 import abc
+import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -106,6 +108,7 @@ class _Radial(Kernel):
     # Type checkers take a subclass's arguments from these, and any number or array will do.
     variance: Any = parameter(Role.VARIANCE, default=1.0)
     lengthscale: Any = parameter(Role.LENGTH, default=1.0)
+    _has_cusp: ClassVar[bool] = False  # at zero distance
 
     def __init__(self, variance: Any = 1.0, lengthscale: Any = 1.0):
         self.variance = positive("variance", variance)
@@ -116,17 +119,27 @@ class _Radial(Kernel):
 
     def __call__(self, x: Float[Array, " dim"], y: Float[Array, " dim"]) -> Float[Array, ""]:
         x, y = jnp.asarray(x), jnp.asarray(y)
-        return self._between(x, y, x.shape)
+        squared = self._squared(x, y, x.shape)
+        if self._has_cusp:
+            # If a caller has scaled both points, the compiler may leave a point a few roundings
+            # from itself. The slope of a cusp would turn that into a gradient of any size.
+            rounding = 4 * jnp.finfo(squared.dtype).eps * jnp.abs(x)
+            close = (jnp.abs(x[i] - y[i]) <= rounding[i] for i in range(len(x)))
+            is_same = functools.reduce(operator.and_, close)
+            squared = jnp.where(is_same, jax.lax.stop_gradient(squared), squared)
+        return self.variance * self.correlation(squared)
 
     def _matrix(self, a: Array, b: Array) -> Array:
-        return self._between(a.T[..., None], _by_axis(b)[:, None], a.shape[1:])
+        squared = self._squared(a.T[..., None], _by_axis(b)[:, None], a.shape[1:])
+        return self.variance * self.correlation(squared)
 
-    def _between(self, x: Float[Array, "dim *pairs"], y: Array, shape: tuple[int, ...]) -> Array:
+    def _squared(self, x: Float[Array, "dim *pairs"], y: Array, shape: tuple[int, ...]) -> Array:
+        """The squared distance in lengthscales."""
         rate = 1 / _per_dimension("lengthscale", self.lengthscale, shape)
         # Subtracting before scaling keeps the digits of large coordinates. The sum is unrolled
         # because XLA then vectorises over pairs of points, not over a few dimensions.
         first, *rest = (((x[i] - y[i]) * rate[i]) ** 2 for i in range(len(x)))
-        return self.variance * self.correlation(sum(rest, first))
+        return sum(rest, first)
 
 
 def _of_distance(squared: Array, function: Callable[[Array], Array], series: ArrayLike) -> Array:
@@ -176,6 +189,7 @@ class Matern12(_Matern):
     """`variance · exp(−r)`, with `r` the distance in lengthscales."""
 
     _shape: ClassVar = _MaternShape(1, (1.0,), (1.0,))
+    _has_cusp: ClassVar = True
 
 
 class Matern32(_Matern):
@@ -194,6 +208,7 @@ class _AnyMatern(_Radial):
     """A Matérn kernel whose smoothness is held in arrays, so that one compilation serves all."""
 
     shape: Any = None
+    _has_cusp: ClassVar = True
 
     def __init__(self, kind: type[_Matern], variance: Any, lengthscale: Any):
         scale, *series = kind._shape
