@@ -72,14 +72,16 @@ def condition(
 
     def substituted() -> tuple[Array, ...]:
         lower = cholesky(among)
-        return invert_lower(lower), *(solve_lower(lower, each) for each in right)
+        return invert_lower(lower), *(solve_lower(lower, each).ravel() for each in right)
 
     def multiplied() -> tuple[Array, ...]:
         # Several times quicker than substituting, at the price of a few digits.
         inverse = whitening(among)
-        return inverse, *(lower_times(inverse, each) for each in right)
+        return inverse, *(lower_times(inverse, each).ravel() for each in right)
 
-    inverse, coupling, whitened, mapped = either(delicate, substituted, multiplied)
+    # The results are flat, or XLA would transpose those of both branches into LAPACK's layout.
+    inverse, *flat = either(delicate, substituted, multiplied)
+    coupling, whitened, mapped = (a.reshape(b.shape) for a, b in zip(flat, right, strict=True))
     leaving, coming = jnp.split(coupling.T, 2)
     left, right = jnp.stack([leaving, leaving, coming]), jnp.stack([leaving, coming, coming])
     edge = Group(
