@@ -65,6 +65,25 @@ def test_sharing_points_among_threads_changes_nothing(wide, monkeypatch):
     assert first.window.size == 0
 
 
+def test_an_alarm_in_one_member_of_a_sweep_leaves_the_others_alone():
+    random = np.random.default_rng(0)
+    x, shift = random.random((8, 24, 2)), 3.0 * (np.arange(8) >= 6)[:, None]
+    y = np.sin(3 * x[..., 0]) + random.normal(0, 0.1, (8, 24))
+    model = rgpr.Model(kernels.Matern32(1.0, 0.5), 0.01)
+
+    @jax.jit
+    @jax.vmap
+    def sweep(y):
+        stream = rgpr.Batch(x, y, time=np.arange(8.0))
+        run = rgpr.simulate(model, stream, targets=GRID, policy=policies.Nearby(4096, 8))
+        return run.alarm, run.mean, run.variance, run.state.window._tree
+
+    mixed, calm = sweep(np.stack([y, y + shift])), sweep(np.stack([y, y]))
+    assert mixed[0][1].any() and not mixed[0][0].any()
+    for found, wanted in zip(*map(jax.tree.leaves, (mixed, calm)), strict=True):
+        np.testing.assert_array_equal(found[0], wanted[0])
+
+
 def test_a_full_ring_drops_its_oldest_and_a_new_model_takes_over():
     dense, stream = Dense(1.0, 0.3, 0.1, 0.5, 2.0, "linear"), stream_of(0, 7)
     atlas, rows = rgpr.init(dense.model, None, GRID, policy=POLICY), []

@@ -119,7 +119,8 @@ def when(needed: Bool[Array, ""], thorough: Callable[[], T], otherwise: T) -> T:
 def changed_if(needed: Bool[ArrayLike, ""], change: Callable[..., T], value: T, *given: Any) -> T:
     """`when(needed, lambda: change(value, *given), value)`, without the copy that a branch makes.
 
-    `change` must not close over anything that has a derivative.
+    `change` runs for every member of a sweep if any needs it, so it must leave the others as they
+    are. It must not close over anything that has a derivative.
     """
 
     @eqx.filter_custom_jvp

@@ -112,10 +112,10 @@ def regrown(atlas: AtlasData, due: Bool[ArrayLike, ""] = True) -> AtlasData:
     if atlas._tree is None:
         return atlas
 
-    def grow(_: Tree, model: Model, metric: Metric, rows: Rows) -> Tree:
+    def grow(before: Tree, model: Model, metric: Metric, rows: Rows) -> Tree:
         origin = origin_of(model, rows, (atlas._head - 1) % atlas.capacity)
         keys = keys_of(model, metric, rows, origin)
-        return grown(metric, origin, keys, rows.fade, rows.live)
+        return select(due, grown(metric, origin, keys, rows.fade, rows.live), before)
 
     given = jax.lax.stop_gradient((atlas._tree, atlas.model, atlas._metric, atlas._rows))
     tree = changed_if(due, grow, *given)
@@ -129,7 +129,7 @@ def faded(atlas: AtlasData, due: Bool[Array, ""], amount: Callable[[Rows], Array
     def fade(before: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         total = before[0] + amount(rows)
         present = before[1] & (total < _FORGOTTEN)[:, None]
-        return total, present, jnp.sum(present, dtype=jnp.int32)
+        return select(due, (total, present, jnp.sum(present, dtype=jnp.int32)), before)
 
     total, present, size = changed_if(due, fade, (rows.fade, rows.present, atlas.size))
     return atlas._replace(
