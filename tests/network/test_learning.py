@@ -150,6 +150,48 @@ def test_a_lasting_shift_of_the_whole_field_is_followed(shift):
     assert not run.monitor.suspect[-1].any()
 
 
+@pytest.mark.parametrize("step", [-7.0, 7.0])
+def test_a_regions_shift_is_placed_and_followed_and_nobody_is_blamed(step):
+    # The daily change has a standard deviation of 1.5.
+    field, y = weather(1)
+    west = PLACES[:, 0] < 1
+    y[80:, west] += step
+    run = simulate(y)
+    assert np.flatnonzero(run.alarm).tolist() == [80]
+    np.testing.assert_allclose(run.monitor.place[80], PLACES[west].mean(axis=0), atol=0.2)
+    assert 0.7 < run.monitor.reach[80] < 1.7
+    assert not run.monitor.suspect.any()
+    assert rms(run.mean[90:] - step * west - field[90:]) < 0.5
+
+
+def test_a_regions_storm_of_one_day_costs_the_network_none_of_its_past():
+    y = weather(1)[1]
+    y[80, PLACES[:, 0] < 1] += 7
+    monitor = simulate(y).monitor
+    assert np.all(monitor.weight_kept == 1) and not monitor.suspect.any()
+
+
+def test_scattered_stations_that_jump_together_are_named_and_let_back():
+    field, y = weather(2)
+    moved = np.isin(np.arange(STATIONS), np.argsort(PLACES[:, 0])[::4])
+    y[80:120, moved] += 6
+    run = simulate(y)
+    assert np.flatnonzero(run.alarm).tolist() == [80]
+    assert np.all(run.monitor.suspect[84:120] == moved) and not run.monitor.suspect[130:].any()
+    assert rms((run.mean - field)[82:120, ~moved]) < 0.3
+
+
+@pytest.mark.parametrize("kind", ["plausible", "coarse", "rain"])
+def test_a_stuck_sensor_is_named_however_usual_repeats_are(kind):
+    y = weather()[1]
+    y = {"plausible": y, "coarse": y.round(), "rain": np.maximum(y - 0.5, 0)}[kind]
+    assert not simulate(y).monitor.suspect.any()
+    y[60:110, 5] = 0 if kind == "rain" else y[59, 5]
+    suspect = np.asarray(simulate(y).monitor.suspect)
+    assert suspect[100:110, 5].all() and not suspect[135:].any()
+    assert suspect.any(axis=0).sum() == 1
+
+
 def test_the_fit_recovers_the_model_despite_gaps():
     y = np.where(np.random.default_rng(1).random((DAYS, STATIONS)) < 0.1, np.nan, weather()[1])
     kernel = kernels.Component(kernels.Matern32(1.0, 0.5), 10.0) + kernels.Nugget(1.0)

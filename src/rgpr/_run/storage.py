@@ -74,8 +74,9 @@ def unpack(content: dict[str, Any]) -> Any:
     check_policy(content["policy"])
     state, memory = started(window, content["policy"]), content["memory"]
     if type(state.policy) not in _POLICIES:
-        # Format 2 kept a network's statistics as the memory.
+        # Format 2 kept a network's statistics as the memory, and had only the first few.
         like = getattr(state.window, "_monitoring", None) if memory else None
+        memory = [*memory, *jax.tree.leaves(like)[len(memory) :]]
         memory = jax.tree.unflatten(jax.tree.structure(like or state._memory), memory)
     policy = in_charge_of(window, state.policy)
     window, memory = policy._restored(state.window, memory, state._memory)

@@ -13,11 +13,12 @@ from rgpr._choose.design import Design, Setup
 from rgpr._choose.scaling import Scaling, Standardised
 from rgpr._fit.entry import fit_sample
 from rgpr._fit.search import Fit
+from rgpr._model.batch import Batch
 from rgpr._model.model import Model, find
 from rgpr._model.sample import Sample
 from rgpr._run.chunks import Batching
-from rgpr._run.step import State, start
-from rgpr._run.updates import init
+from rgpr._run.step import State, start, with_window
+from rgpr._run.updates import append, init
 from rgpr._support.sphere import KM_PER_DEGREE
 from rgpr.policies._abstract import AbstractPolicy
 from rgpr.policies._monitor import FALSE_ALARM_RATE
@@ -198,6 +199,17 @@ def _drifts(model: Model) -> list[str]:
     parts = jax.tree.leaves_with_path(model, lambda part: isinstance(part, kernels.Component))
     paths = (path for path, part in parts if find(part, kernels.Cycle))
     return [jax.tree_util.keystr(path, simple=True, separator=".") + ".timescale" for path in paths]
+
+
+def first_time(rows: Standardised) -> Standardised:
+    """The rows that share the earliest time."""
+    return rows[: np.searchsorted(rows.time, rows.time[:1].max(initial=-np.inf), "right")]
+
+
+def loaded(state: State, rows: Standardised, channels: int | slice) -> State:
+    """The state with some channels of the rows, which its policy has not judged."""
+    x, y, time, noise = rows.for_model(channels, state.window.model.noise_variance)
+    return with_window(state, append(state.window, Batch(x, y, None, time, noise)))
 
 
 def channels_of(states: tuple[State, ...]) -> list[int | slice]:

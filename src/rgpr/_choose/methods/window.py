@@ -6,7 +6,7 @@ import numpy as np
 
 from rgpr import kernels, policies
 from rgpr._choose.design import Design
-from rgpr._choose.methods.base import KERNELS, Context, Lines, Method
+from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, loaded
 from rgpr._choose.methods.linked import describe_linked, scattered_guess
 from rgpr._choose.methods.regressors import plain_parts, weather_scales, with_cycles
 from rgpr._choose.readings import Readings
@@ -36,6 +36,18 @@ class WindowMethod(Method):
         self, context: Context, state: State, rows: Standardised, ends: np.ndarray
     ) -> Batching:
         return Batching(context.design.batch, split(ends, context.design.batch), ends)
+
+    def preload(
+        self, context: Context, states: tuple[State, ...], rows: Standardised
+    ) -> tuple[tuple[State, ...], np.ndarray]:
+        (state,), first = states, first_time(rows)
+        is_first = not state.window.size and 0 < len(first) <= context.design.window
+        if is_first and context.false_alarm_rate is not None:
+            # With no forecast, the monitor cannot judge the first readings.
+            kept = first.screened(context.design.axes)
+            if (set_aside := np.isnan(kept.y) & ~np.isnan(first.y)).any():
+                return (loaded(state, kept, slice(None)),), set_aside
+        return super().preload(context, states, rows)
 
     def describe(self, context: Context, states: tuple[State, ...], fitted_on: str) -> Lines:
         design, settings, tagged = context.design, context.settings, context.tagged

@@ -1,124 +1,195 @@
-"""Telling a rough day from an outlier, a broken station and a change of the whole field."""
+"""Choosing among the explanations of a network's batch.
 
-from typing import Any, NamedTuple
+A reading may be sound, an outlier, or from a sensor that is stuck or keeps being wrong. The batch
+may be usual, rough, shifted at some or all of the stations, or of a wholly new field.
+"""
 
-import equinox as eqx
-import jax
+import dataclasses
+from typing import NamedTuple
+
 import jax.numpy as jnp
 from jax.scipy.special import erfinv
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
-from rgpr._states.network.filter import Prediction, Solution
-from rgpr._support.linalg import cholesky, half_log_determinant, identity_outside, solve_lower
+from rgpr._model.field import Field
+from rgpr._model.geometry import geometry_of
+from rgpr._model.model import output_of
+from rgpr._states.network.filter import Prediction
+from rgpr._states.network.update import Workspace
+from rgpr._support.linalg import (
+    cholesky,
+    diagonal,
+    half_log_determinant,
+    identity_outside,
+    solve_lower,
+)
 from rgpr._support.tracing import select, when
+from rgpr.policies._stations import shifts
+from rgpr.policies._stations.shifts import LEAST_SHARE, Errors, ShiftHistory, median
+from rgpr.policies._stations.statistics import PRIOR_ROUNDS, WARNING, StationStatistics
 from rgpr.policies._stations.sweep_operator import Tableau, settled, tableau_of
 
-# These are round values, chosen by judgement, not fitted.
-# A station's CUSUM sums its deviations, as shares of the outlier limit, less the allowance. A
-# reading is set aside if its share and the CUSUM together exceed 1. An outlier adds 0.5.
-_ALLOWANCE, _LARGEST_SHARE = 0.35, 0.85
-# So one outlier gives a warning, and three make a suspect. About four good readings clear it.
-_WARNING, _SUSPECT, _MOST_CUSUM = 0.45, 1.3, 1.5
-_NEWCOMER = 10  # Until a station has given this many readings, its offset is still being learnt.
-# In rounds: what the first guesses of the roughness are worth, and the memory.
-_PRIOR_ROUNDS, _REMEMBERED = 10.0, 200.0
-_FIRST_LEVEL_SD = 0.4  # of the log roughness of a day, beyond chance
-# This share of the stations going wrong at once, and at least this many, raises an alarm.
-_CROWD_SHARE, _LEAST_CROWD = 0.15, 3
+_LEAST_CROWD = 3  # So many outliers at once raise an alarm, if they are as many as a shift needs.
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
-
-
-class StationStatistics(eqx.Module):
-    """Each station's CUSUM, and the mean `level` and variance of a round's log roughness."""
-
-    cusum: Float[Array, " capacity"]
-    visits: Float[Array, " capacity"]
-    suspect: Bool[Array, " capacity"]
-    rounds: Float[Array, ""]
-    level: Float[Array, ""]
-    level_variance: Float[Array, ""]
-    kurtosis: Float[Array, ""]
-
-
-def no_statistics(capacity: int, dtype: Any) -> StationStatistics:
-    zeros, zero = jnp.zeros(capacity, dtype), jnp.zeros((), dtype)
-    return StationStatistics(
-        zeros, zeros, zeros > 0, zero, zero, zero + _FIRST_LEVEL_SD**2, zero + 3
-    )
+# Every station has many runs of repeats, so naming one takes this many times an alarm's evidence.
+_STUCK = 1.5
+# The limit for outliers grows with few stations as Student's quantile does beside this normal one.
+_QUANTILE, _FEWEST_FREEDOM = 3.7, 5
+# At a shift, a station is excused this many times its error, of which it keeps this share a round.
+_EXCUSED, _STILL_EXCUSED = 1.5, 0.95
+_FIRST_CAUTION = 1.5
 
 
 class Detection(NamedTuple):
     alarm: Bool[Array, ""]
-    forget: Bool[Array, ""]  # the whole field has changed, and the past is to be dropped
+    forget: Bool[Array, ""]  # the field has changed, and the past is to be dropped
     statistic: Float[Array, ""]
     threshold: Float[Array, ""]
     set_aside: Bool[Array, " k"]
+    suspect: Bool[Array, " capacity"]
+    place: Float[Array, " coordinates"]
+    reach: Float[Array, ""]
     statistics: StationStatistics
 
 
-def detect(
-    prediction: Prediction,
-    solution: Solution,
-    slot: Int[Array, " k"],
-    stations: Int[Array, ""],
-    history: StationStatistics,
-    rate: Float[Array, ""],
-    outlier: Float[Array, ""],
-) -> Detection:
-    """Find the batch's outliers, and whether it is rough enough for an alarm."""
-    live, dtype = prediction.live, rate.dtype
-    movable = solution.left_out(prediction)[2]
-    cusum, typical = history.cusum[slot], jnp.exp(history.level)
-    flagged = movable & (cusum > _WARNING)
-    tableau = settled(tableau_of(solution), jnp.full(len(live), -1, dtype), flagged)
-    trusted = movable & tableau.used
-    roughness = _roughness(tableau.deviations, trusted, typical)
-    # Heavy tails raise the limit, so that real weather is not set aside.
-    limit = outlier * (jnp.maximum(history.kurtosis, 3) / 3) ** 0.25
-    limits = limit * jnp.sqrt(jnp.stack([roughness, typical]))
-    rough = settled(tableau, limits[0] * (1 - cusum), movable)
+class Verdict(NamedTuple):
+    """What is to be done about an alarm, or about the shift of the round before."""
 
+    forget: Bool[Array, ""]
+    step: Float[Array, " k"]  # at the rows that have shifted, unless they all have
+    is_scattered: Bool[Array, ""]
+    is_broken: Bool[Array, ""]  # those rows' instruments are at fault
+    is_old: Bool[Array, ""]  # the round before has raised the alarm
+
+
+def detect(
+    workspace: Workspace, forecast: Field, rate: Float[Array, ""], outlier: Float[Array, ""]
+) -> Detection:
+    """Find the batch's outliers and broken sensors, and whether the field has changed."""
+    (network, _, slot), prediction, solution, _ = workspace
+    history, rows, dtype = network._monitoring, prediction.joint.rows, rate.dtype
+    live, y, determined = rows.live, rows.y[:, 0], prediction.trend.determined
+    own_slot, odds = jnp.where(live, slot, network.capacity), -jnp.log(rate)
+    judged, typical = solution.left_out(prediction)[2], jnp.exp(history.level)
+
+    cusum, last = history.cusum[slot], history.repeats.last[slot]
+    stuck = (y == last) & (history.repeats.evidence[slot] > _STUCK * odds)
+    movable, flagged = judged & ~stuck, judged & (stuck | (cusum > WARNING))
+    tableau = settled(tableau_of(solution), jnp.full(len(live), -1, dtype), flagged)
+    trusted, (error, sd) = judged & tableau.used, tableau.left_out
+    excused, offset = history.excused[slot] / sd, history.offset[slot] / sd
+    distance = (jnp.abs(last - y + error) / sd - excused) / jnp.sqrt(typical)
+    repeats = history.repeats.after(own_slot, y, distance, judged, _STUCK * odds)
+
+    factor = _limit(history, network.stations, outlier)
+    limit = factor * jnp.sqrt(_roughness(tableau.deviations, trusted, typical))
+    limit = jnp.where(offset > 0, jnp.minimum(limit, offset), limit)
+    rough = settled(tableau, limit * (1 - cusum) + excused, movable)
     count = jnp.sum(rough.used, dtype=dtype)
     level = jnp.log(jnp.maximum(rough.squares, 1e-6) / jnp.maximum(count, 1))
     sampling_variance = 2 / jnp.maximum(count, 1)
+    # While the edge of a shift is being learnt, every round is rough.
+    told = determined & (count > 0) & ~jnp.any(live & (excused > limit / 2))
     statistic = (level - history.level) / jnp.sqrt(history.level_variance + sampling_variance)
-    statistic = jnp.where(prediction.trend.determined & (count > 0), statistic, 0)
+    statistic = jnp.where(told, statistic, 0)
     normal = 2**0.5 * erfinv(1 - 2 * jnp.maximum(rate, jnp.finfo(dtype).eps))
     # Student's quantile, to first order in one over its degrees of freedom.
-    threshold = normal + (normal**3 + normal) / (4 * (history.rounds + _PRIOR_ROUNDS))
-    crowd = jnp.maximum(_CROWD_SHARE * stations.astype(dtype), _LEAST_CROWD)
+    threshold = normal + (normal**3 + normal) / (4 * (history.rounds + PRIOR_ROUNDS))
+
+    errors = _errors(prediction, forecast, trusted & determined)
+    # The usual error is itself uncertain at first.
+    caution = 1 + _FIRST_CAUTION * (PRIOR_ROUNDS / (history.rounds + PRIOR_ROUNDS)) ** 2
+    shift = shifts.find(errors, tableau, history.shifts, typical, caution, (odds, normal))
+    crowd = jnp.maximum(LEAST_SHARE * network.stations.astype(dtype), _LEAST_CROWD)
     alarm = (statistic > threshold) | (jnp.sum(trusted & ~rough.used, dtype=dtype) >= crowd)
-    alarm &= prediction.trend.determined
+    earlier = jnp.where(live, history.shifts.step[slot], 0)
+    alarm = (alarm & determined) | shift.found
 
-    def explanation() -> tuple[Int[Array, ""], Tableau]:
-        broken = settled(tableau, limits[1] * (1 - cusum), movable)
-        costs = [_cost(each, trusted, typical) for each in (rough, broken)]
-        costs.append(_cost_afresh(prediction, live & ~flagged, typical))
-        return jnp.where(alarm, jnp.argmin(jnp.stack(costs)), 0), broken
+    geometry = geometry_of(network.model, rows.x.shape[1])
+    points, no = geometry.embed(rows.x), jnp.asarray(False)
 
-    choice, broken = when(alarm, explanation, (jnp.zeros((), int), rough))
-    tableau, limit = select(choice == 1, (broken, limits[1]), (rough, limits[0]))
-    share = jnp.where(movable, jnp.minimum(tableau.deviations / limit, _LARGEST_SHARE), 0)
-    after = _with_cusums(history, slot, share, movable, tableau.used)
+    def explanation() -> Verdict:
+        costs = (
+            _cost(rough, trusted, typical),
+            _cost(tableau, trusted, typical) - 2 * shift.log_ratio,
+            _cost_afresh(prediction, live & ~flagged, typical),
+        )
+        is_new = alarm & (jnp.argmin(jnp.stack(costs)) == 2)
+        # A storm is gone by the next round, and most weather has been absorbed.
+        lasting = shifts.lasts(errors, tableau, earlier, typical) > odds
+        step = jnp.where(lasting, earlier, jnp.where(is_new, 0, shift.step))
+        output = output_of(rows.x) if network.model._outputs else jnp.zeros(len(live))
+        scattered = shifts.is_scattered(points, output, step != 0, trusted)
+        # Nor need it wait for that if each of the stations would be an outlier by itself.
+        gross = median(jnp.abs(step) / sd, step != 0) > factor * jnp.sqrt(typical)
+        forget = jnp.where(lasting, ~scattered, is_new)
+        return Verdict(forget, step, scattered, scattered & (lasting | gross), lasting)
+
+    quiet = Verdict(no, jnp.zeros_like(y), no, no, no)
+    verdict = when(alarm | jnp.any(earlier != 0), explanation, quiet)
+    members = verdict.step != 0
+    region, broken = members & ~verdict.is_scattered, members & verdict.is_broken
+    is_regional, is_explained = jnp.any(region), jnp.any(members)
+    used = jnp.where(is_explained, tableau.used & ~broken, rough.used)
+    share = jnp.where(is_explained, broken, (rough.deviations - excused) / limit)
+    after = history.with_cusums(slot, share, movable & (trusted | ~is_explained), used)
     # When most stations disagree with the past, it is the past that is wrong.
-    outvoted = 2 * jnp.sum(after.cusum > _WARNING, dtype=jnp.int32) > jnp.maximum(stations, 2)
-    forget = (choice == 2) | outvoted
+    outvoted = 2 * jnp.sum(after.cusum > WARNING, dtype=jnp.int32) > jnp.maximum(
+        network.stations, 2
+    )
+    forget = verdict.forget | outvoted
 
-    told = prediction.trend.determined & (count > 0) & ~alarm
-    squares = jnp.where(movable & tableau.used, tableau.deviations**2, 0)
-    after = select(told, _with_round(after, level, sampling_variance, squares, count), after)
-    cleared = jax.tree.map(jnp.zeros_like, (history.cusum, history.visits, history.suspect))
-    cleared = eqx.tree_at(lambda r: (r.cusum, r.visits, r.suspect), history, cleared)
-    after = select(forget, cleared, after)
-    set_aside = live & jnp.where(forget, flagged & ~outvoted, ~tableau.used)
-    return Detection(alarm | forget, forget, statistic, threshold, set_aside, after)
+    squares = jnp.where(movable & used, rough.deviations**2, 0)
+    is_usual = told & ~alarm & ~forget & ~is_explained
+    after = select(is_usual, after.with_round(level, sampling_variance, squares, count), after)
+    after = select(forget, after.cleared(), after)
+    allowed = jnp.where(is_regional & trusted, _EXCUSED * jnp.abs(error), 0)
+    allowed = jnp.maximum(allowed, _STILL_EXCUSED * history.excused[slot])
+    step = jnp.where(verdict.is_old | verdict.is_broken, 0, verdict.step)
+    held = jnp.where(broken, jnp.abs(verdict.step), history.offset[slot])
+    held = history.offset.at[own_slot].set(held, mode="drop")
+    pace = jnp.where(is_usual, 1 / (after.rounds + PRIOR_ROUNDS), 0)
+    after = dataclasses.replace(
+        after,
+        excused=history.excused.at[own_slot].set(allowed, mode="drop"),
+        offset=jnp.where(after.cusum > 0, held, 0),
+        repeats=repeats,
+        shifts=ShiftHistory(
+            shifts.learnt(history.shifts, errors._replace(among=errors.among & used), pace),
+            history.shifts.step.at[own_slot].set(step, mode="drop"),
+        ),
+    )
+    set_aside = live & jnp.where(forget, flagged & (stuck | ~outvoted), ~used)
+    alarm = (alarm & ~verdict.is_old) | outvoted
+    centre, reach = shifts.disc(points, region)
+    place = jnp.where(is_regional, geometry.unembed(centre), jnp.where(alarm, jnp.nan, 0))
+    where = place, jnp.where(is_regional, reach, jnp.where(alarm, jnp.inf, 0))
+    suspect = after.suspect | (repeats.evidence > _STUCK * odds)
+    return Detection(alarm, forget, statistic, threshold, set_aside, suspect, *where, after)
+
+
+def _errors(prediction: Prediction, forecast: Field, among: Bool[Array, " k"]) -> Errors:
+    """The errors of the forecasts that the network has learnt to make."""
+    joint = prediction.joint
+    spread = prediction.trend.combine(joint.smoothed[0], joint.basis)[1]
+    variance = diagonal(prediction.covariance) + jnp.sum(spread**2, axis=0)
+    field = diagonal(joint.prior) - prediction.noise
+    among &= (field > 0) & jnp.isfinite(forecast.mean)
+    sd, field_sd = (jnp.sqrt(jnp.where(among, each, 1)) for each in (variance, field))
+    return Errors(jnp.where(among, joint.rows.y[:, 0] - forecast.mean, 0) / sd, sd, field_sd, among)
+
+
+def _limit(history: StationStatistics, stations: Array, outlier: Array) -> Float[Array, ""]:
+    """The limit for outliers. Real weather has heavy tails, and few stations are weak witnesses."""
+    freedom = jnp.maximum(stations + 1, _FEWEST_FREEDOM).astype(outlier.dtype)
+    student = jnp.sqrt(freedom * jnp.expm1(_QUANTILE**2 / freedom)) / _QUANTILE
+    return outlier * student * (jnp.maximum(history.kurtosis, 3) / 3) ** 0.25
 
 
 def _roughness(deviations: Array, among: Bool[Array, " k"], typical: Array) -> Float[Array, ""]:
     """The batch's variance over the model's, which a few outliers hardly move."""
-    count = jnp.sum(among, dtype=jnp.int32)
-    middle = jnp.sort(jnp.where(among, deviations, jnp.inf))[jnp.maximum(count - 1, 0) // 2]
-    return jnp.where(count > 4, jnp.maximum((middle / _MEDIAN_DEVIATION) ** 2, typical), typical)
+    own = jnp.maximum((median(deviations, among) / _MEDIAN_DEVIATION) ** 2, typical)
+    return jnp.where(jnp.sum(among) > 4, own, typical)
 
 
 def _deviance(
@@ -128,7 +199,6 @@ def _deviance(
     return log_determinant + count * jnp.log(scale) + squares / scale
 
 
-@jax.jit
 def _cost(tableau: Tableau, trusted: Bool[Array, " k"], typical: Array) -> Float[Array, ""]:
     """The deviance of the used rows, and of the rest as noise that had to be picked out."""
     out, dtype = trusted & ~tableau.used, typical.dtype
@@ -153,35 +223,3 @@ def _cost_afresh(
     squares, precision = jnp.sum(solve_lower(lower, centred) ** 2, axis=0)
     log_determinant = 2 * half_log_determinant(lower) + jnp.log1p(level**2 * precision)
     return _deviance(squares + 1, log_determinant, count, typical)
-
-
-def _with_cusums(
-    history: StationStatistics, slot: Array, share: Array, judged: Array, used: Array
-) -> StationStatistics:
-    is_new = used & (history.visits[slot] < _NEWCOMER)
-    step = jnp.where(judged, share - _ALLOWANCE, 0)
-    step = jnp.where(is_new, jnp.minimum(step, 0), step)
-    cusum = jnp.clip(history.cusum.at[slot].add(step), 0, _MOST_CUSUM)
-    visits = history.visits.at[slot].add((judged & used).astype(step.dtype))
-    suspect = (cusum > _SUSPECT) | (history.suspect & (cusum > _WARNING))
-    return eqx.tree_at(lambda r: (r.cusum, r.visits, r.suspect), history, (cusum, visits, suspect))
-
-
-def _with_round(
-    history: StationStatistics, level: Array, sampling_variance: Array, squares: Array, count: Array
-) -> StationStatistics:
-    """Update the running moments of the roughness. A small batch counts for little."""
-    weight = history.level_variance / (history.level_variance + sampling_variance)
-    rounds = jnp.minimum(history.rounds + weight, _REMEMBERED)
-    step, surprise = weight / (rounds + _PRIOR_ROUNDS), level - history.level
-    level_variance = history.level_variance + step * (
-        surprise**2 - sampling_variance - history.level_variance
-    )
-    kurtosis = (count + 2) * jnp.sum(squares**2) / jnp.maximum(jnp.sum(squares) ** 2, 1e-12)
-    return StationStatistics(
-        *(history.cusum, history.visits, history.suspect),
-        rounds=rounds,
-        level=history.level + step * (surprise + sampling_variance / 2),
-        level_variance=jnp.maximum(level_variance, 0.01),
-        kurtosis=history.kurtosis + step * (kurtosis - history.kurtosis),
-    )

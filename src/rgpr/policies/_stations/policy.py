@@ -23,7 +23,8 @@ from rgpr._support.status import Status
 from rgpr._support.tracing import jitted, select
 from rgpr.policies._abstract import AbstractPolicy, Outcome, check_plain, is_probability, map_of
 from rgpr.policies._monitor import FALSE_ALARM_RATE, Monitor, quiet_monitor
-from rgpr.policies._stations.detection import Detection, StationStatistics, detect, no_statistics
+from rgpr.policies._stations.detection import Detection, detect
+from rgpr.policies._stations.statistics import SAVED, StationStatistics, completed, no_statistics
 
 MAX_STATIONS = 5000
 
@@ -55,7 +56,7 @@ class Stations(AbstractPolicy):
 
     _keeps: ClassVar = Network
     _sizes: ClassVar = ("capacity",)
-    _saved: ClassVar = (StationStatistics,)
+    _saved: ClassVar = SAVED
 
     def __init__(
         self,
@@ -107,8 +108,9 @@ class Stations(AbstractPolicy):
 
     def _restored(self, state: Network, saved: Any, first: None) -> tuple[Network, None]:
         # Format 2 kept the stations' statistics as the policy's memory.
-        check_like(saved or state._monitoring, state._monitoring)
-        return state._replace(_monitoring=saved or state._monitoring), None
+        statistics = completed(saved, state._monitoring) if saved else state._monitoring
+        check_like(statistics, state._monitoring)
+        return state._replace(_monitoring=statistics), None
 
     def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         rate = self.false_alarm_rate
@@ -125,10 +127,8 @@ class Stations(AbstractPolicy):
     ) -> Outcome:
         workspace, dtype, found = innovation.workspace, state.time.dtype, None
         if self.false_alarm_rate is not None:
-            (joined, _, slot), prediction, solution, _ = workspace
-            seen = prediction, solution, slot, joined.stations, state._monitoring
             settings = self.false_alarm_rate.astype(dtype), self.outlier.astype(dtype)
-            found = detect(*jax.lax.stop_gradient((*seen, *settings)))
+            found = detect(*jax.lax.stop_gradient((workspace, innovation.forecast, *settings)))
             workspace = update.revised(workspace, ~found.set_aside, found.forget)
         after, alarm, monitor = update.taken_in(state, workspace), jnp.asarray(False), None
         if found is not None:
@@ -146,12 +146,12 @@ class Stations(AbstractPolicy):
 @jitted("capacity", "dtype", brief=True)
 def _statistics(earlier: StationStatistics | None, capacity: int, dtype: Any) -> StationStatistics:
     blank = no_statistics(capacity, dtype)
-    return blank if earlier is None else overlaid(blank, earlier)
+    return blank if earlier is None else overlaid(blank, completed(earlier, blank))
 
 
 def _monitor(network: NetworkData, found: Detection) -> Monitor:
-    """The record of a batch. A network's alarms are all of the whole field."""
-    dtype, axes = network.time.dtype, network._x.shape[1] - network.model.covariates
+    """The record of a batch."""
+    dtype = network.time.dtype
     scale = jnp.ones((), dtype)
     if network._adaptation is not None:
         # Slots with no station have the model's noise, and so add nothing to the sum.
@@ -160,15 +160,15 @@ def _monitor(network: NetworkData, found: Detection) -> Monitor:
         excess /= jnp.maximum(network.stations, 1).astype(dtype)
         scale = network._adaptation.mean_scale * (1 + excess)
     return quiet_monitor(
-        jnp.zeros((len(found.set_aside), axes), dtype),
+        jnp.zeros((len(found.set_aside), len(found.place)), dtype),
         statistic=found.statistic,
         threshold=found.threshold,
         weight_kept=1 - found.forget.astype(dtype),
         set_aside=found.set_aside,
         noise_scale=scale,
-        place=jnp.where(found.alarm, jnp.nan, jnp.zeros(axes, dtype)),
-        reach=jnp.where(found.alarm, jnp.inf, jnp.zeros((), dtype)),
-        suspect=network._monitoring.suspect,
+        place=found.place,
+        reach=found.reach,
+        suspect=found.suspect,
     )
 
 

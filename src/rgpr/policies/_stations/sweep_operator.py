@@ -28,6 +28,13 @@ class Tableau(NamedTuple):
         """Each row's error given the other used rows, in its standard deviations."""
         return jnp.abs(self.errors) * jax.lax.rsqrt(jnp.abs(diagonal(self.matrix)))
 
+    @property
+    def left_out(self) -> tuple[Float[Array, " k"], Float[Array, " k"]]:
+        """Those errors with their signs and in the readings' units, and their deviations."""
+        own = jnp.maximum(jnp.abs(diagonal(self.matrix)), jnp.finfo(self.errors.dtype).tiny)
+        variance = jnp.where(self.used, 1 / own, own)
+        return jnp.where(self.used, self.errors * variance, self.errors), jnp.sqrt(variance)
+
     def toggled(self, row: Int[Array, ""]) -> "Tableau":
         column, error = self.matrix[row], self.errors[row]
         pivot, own = column[row], jnp.arange(len(column), dtype=row.dtype) == row
@@ -51,7 +58,7 @@ def tableau_of(solution: Solution) -> Tableau:
     )
 
 
-@jax.jit  # A step calls it three times, and traces it once.
+@jax.jit  # A step calls it twice, and traces it once.
 def settled(tableau: Tableau, limit: Float[Array, " k"], movable: Bool[Array, " k"]) -> Tableau:
     """Move rows out while they deviate by more than their limit, and back in once they do not.
 

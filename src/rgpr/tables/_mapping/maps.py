@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rgpr._choose.readings import Readings
 from rgpr.tables._mapping.planning.plan import Plan
@@ -48,6 +48,8 @@ class Map:
     region_mean: Float[np.ndarray, "regions outputs"] | None = None
     region_sd: Float[np.ndarray, "regions outputs"] | None = None
     median: Float[np.ndarray, "targets outputs"] | None = None  # comes with `lower` and `upper`
+    # The readings that were set aside but may be real, which the intervals near them admit.
+    extreme: Bool[np.ndarray, "rows outputs"] | None = None
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,7 +10,7 @@ from rgpr._states.base import AbstractState
 from rgpr._support.threads import joined, on_all_cores, parts_of
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.planning.targets import Points
-from rgpr.tables._mapping.progress import values_of
+from rgpr.tables._mapping.progress import extremes_of, values_of
 
 
 def at_points(job: Job, show_progress: bool) -> Values:
@@ -29,7 +29,9 @@ def at_points(job: Job, show_progress: bool) -> Values:
             points = design.points(targets.points[rows], job.covariates.given[rows][:, terms])
             given = np.nan_to_num(points), targets.times[rows] - scaling.origin
             found = [_estimate(each[i], *given, usual) for each in advance.snapshots]
-            result[:, rows] = values_of(scaling, found, np.isnan(points.sum(axis=1)))
+            field = values_of(scaling, found, np.isnan(points.sum(axis=1)))
+            extremes = extremes_of(job.layout, advance, i)
+            result[:, rows] = extremes.admitted(field, targets.points[rows])
     return Values(*result)
 
 

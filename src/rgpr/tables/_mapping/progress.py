@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from rgpr._choose.baselines import Baselines, Comparison
+from rgpr._choose.extremes import Extremes, may_be_real
 from rgpr._choose.scales import Values
 from rgpr._choose.scaling import Scaling
 from rgpr._choose.tracking import Tracker
@@ -67,7 +68,8 @@ def maps_of(
     fields, errors = _estimates(scaling, snapshots, points, times), scores.rmse
     sizes, maps = np.max([each.sizes for each in snapshots], axis=0), []
     for i, time in enumerate(times.tolist()):
-        field = Values(*(part[i] for part in fields))
+        extremes = extremes_of(layout, advance, i)
+        field = extremes.admitted(Values(*(part[i] for part in fields)), layout.targets.points)
         more = {name: getattr(field, name) for name in QUANTILES if layout.has_interval}
         if layout.regions:
             windows, when = [each[i] for each in snapshots], time - scaling.origin
@@ -81,16 +83,29 @@ def maps_of(
                 mean=field.mean,
                 sd=field.sd,
                 sd_reading=field.sd_reading,
-                readings=advance.readings[advance.edges[i] : advance.edges[i + 1]],
+                readings=extremes.readings,
                 forecast_rmse=errors[i],
                 alarm=bool(advance.alarms[i]),
                 window_size=int(sizes[i]),
                 alarm_places=advance.alarms[i],
                 suspects=advance.suspects[i],
+                extreme=extremes.found,
                 **more,
             )
         )
     return maps
+
+
+def extremes_of(layout: Layout, advance: Advance, index: int) -> Extremes:
+    """Those of one of an advance's maps. A suspect's readings are not taken to be real."""
+    rows, lonlat = slice(*advance.edges[index : index + 2]), layout.plan.columns.geographic
+    readings, set_aside = advance.readings[rows], advance.forecasts.set_aside[rows]
+    if advance.suspects[index]:
+        place = layout.plan.design.unwrap(readings.place)[:, None]
+        set_aside = set_aside & ~np.isclose(place, advance.suspects[index]).all(2).any(1)[:, None]
+    is_first = bool(np.isnan(advance.forecasts.baseline[rows]).all())
+    found = may_be_real(advance.tracker.scaling, readings, set_aside, is_first)
+    return Extremes(readings, found, is_first, lonlat)
 
 
 def _estimates(

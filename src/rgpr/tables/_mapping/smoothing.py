@@ -71,6 +71,7 @@ def _part(scored: Scored, maps: slice, snapshots: list[Snapshots]) -> Scored:
         readings=advance.readings[edges[0] : edges[-1]],
         edges=edges - edges[0],
         snapshots=snapshots,
+        forecasts=Forecasts(*(part[edges[0] : edges[-1]] for part in advance.forecasts)),
         alarms=advance.alarms[own],
         suspects=advance.suspects[own],
     ), scores[own]
@@ -158,17 +159,17 @@ class NetworkSmoother(NamedTuple):
                     start(lambda own: self._going_over(own, None)[0].rehearse(), tracker)
                     rehearsed = True
         assert tracker is not None
+        found = zip(*(own.forecasts for own, _ in kept), strict=True)
         run = kept[-1][0]._replace(
             maps=slice(0, len(self.ends)),
             readings=self.readings,
             edges=np.append(0, self.ends),
+            forecasts=Forecasts(*map(np.concatenate, found)),
             alarms=[own for advance, _ in kept for own in advance.alarms],
             suspects=[own for advance, _ in kept for own in advance.suspects],
         )
         scores = Score.joined([own for _, own in kept])
-        found = zip(*(own.forecasts for own, _ in kept), strict=True)
-        tasks = self._going_over(tracker, Forecasts(*map(np.concatenate, found)))
-        for maps, snapshots in self._chunks(tasks):
+        for maps, snapshots in self._chunks(self._going_over(tracker, run.forecasts)):
             yield _part((run, scores), maps, snapshots)
 
     def _going_over(self, tracker: Tracker, found: Forecasts | None) -> list[Task]:

@@ -39,11 +39,13 @@ class Entries:
     alarms: Float[np.ndarray, "alarms 4"]
     suspects: Float[np.ndarray, "exclusions 3"]
     names: tuple[tuple[Place, str], ...]
+    extremes: Float[np.ndarray, "readings 5"] | None = None  # which a file of format 2 lacks
 
     def before(self, time: float) -> "Entries":
-        arrays = (self.errors, self.alarms, self.suspects)
-        errors, alarms, suspects = (rows[rows[:, 0] < time] for rows in arrays)
-        return Entries(errors, alarms, suspects, self.names)
+        extremes = np.zeros((0, 5)) if self.extremes is None else self.extremes
+        arrays = (self.errors, self.alarms, self.suspects, extremes)
+        errors, alarms, suspects, extremes = (rows[rows[:, 0] < time] for rows in arrays)
+        return Entries(errors, alarms, suspects, self.names, extremes)
 
 
 class Journal:
@@ -51,7 +53,8 @@ class Journal:
 
     `errors` are keyed by the time of the map. `suspects` has the times of the maps that each
     station was kept out of, and `names` has those stations' names. `blank` has the times of
-    this run's maps that have no estimate of some value.
+    this run's maps that have no estimate of some value. Each of `extremes` has a map's time, and
+    a reading's two coordinates, the number of its column and its value.
     """
 
     def __init__(self, layout: Layout, table: Table, earlier: Entries | None = None):
@@ -61,10 +64,12 @@ class Journal:
         self.suspects: dict[Place, list[float]] = {}
         self.names: dict[Place, str] = {}
         self.blank: list[float] = []
+        self.extremes: list[list[float]] = []
         if earlier is not None:
             self.errors = {float(row[0]): row[1:] for row in earlier.errors}
             self.alarms = [Alarm(*row) for row in earlier.alarms.tolist()]
             self.names = dict(earlier.names)
+            self.extremes = [] if earlier.extremes is None else earlier.extremes.tolist()
             for time, x, y in earlier.suspects.tolist():
                 self.suspects.setdefault((x, y), []).append(time)
 
@@ -72,6 +77,9 @@ class Journal:
         self.errors[latest.time] = latest.forecast_rmse
         self.alarms += alarms_of(latest)
         self.blank += [latest.time] * bool(np.isnan(latest.mean).all(axis=0).any())
+        for row, column in np.argwhere(latest.extreme) if latest.extreme is not None else ():
+            place, value = latest.readings.place[row], latest.readings.values[row, column]
+            self.extremes.append([latest.time, *place, column, value])
         for x, y in latest.suspects:
             self.suspects.setdefault(place := (float(x), float(y)), []).append(latest.time)
             if not self.names.get(place):
@@ -84,6 +92,7 @@ class Journal:
             np.reshape([dataclasses.astuple(alarm) for alarm in self.alarms], (-1, 4)),
             np.reshape(sorted(suspects), (-1, 3)),
             tuple(self.names.items()),
+            np.reshape(self.extremes, (-1, 5)),
         )
 
     def _name_at(self, place: Place) -> str:

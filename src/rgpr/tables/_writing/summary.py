@@ -13,7 +13,7 @@ from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.text import printable
 
 Rows = list[tuple[str, str]]
-_LISTED = 20
+_LISTED, _LISTED_EXTREMES = 20, 5
 
 
 def choices(job: Job, more: Sequence[tuple[str, str]] = ()) -> Rows:
@@ -34,7 +34,8 @@ def outcome(job: Job, journal: Journal | None) -> Rows:
     if job.options.get("policy") != "fixed":
         rows += [("Alarms", _alarms(job, journal)), ("Outliers", f"{job.end.outliers:,} set aside")]
     if journal is not None:
-        rows += _suspects(journal) + [("Warning", words) for words in blank_maps(journal)]
+        rows += _extremes(journal) + _suspects(journal)
+        rows += [("Warning", words) for words in blank_maps(journal)]
     return rows + [("Skipped", note) for note in job.table.skipped or ["no rows"]]
 
 
@@ -80,6 +81,20 @@ def _alarms(job: Job, journal: Journal | None) -> str:
         entries.append(", ".join(map(job.plan.clock.label, alike)) + place)
     which = f", the last {len(times)}" * (len(times) < len(job.end.alarms))
     return f"{len(job.end.alarms):,}{which}: {'; '.join(entries)}" if times else "none"
+
+
+def _extremes(journal: Journal) -> Rows:
+    if not (count := len(journal.extremes)):
+        return []
+    plan, latest = journal.layout.plan, journal.extremes[-_LISTED_EXTREMES:]
+    entries = (
+        f"{plan.columns.values[int(column)]} {value:.6g}, {plan.clock.label(time)}, "
+        f"{journal.describe_place((x, y))}"
+        for time, x, y, column, value in latest
+    )
+    which = f". The last {len(latest)}" * (len(latest) < count)
+    words = f"{count:,} of those may be real, so the intervals there admit them{which}"
+    return [("Extremes", f"{words}: {'; '.join(entries)}")]
 
 
 def _suspects(journal: Journal) -> Rows:
