@@ -184,7 +184,8 @@ def test_scattered_stations_that_jump_together_are_named_and_let_back():
 @pytest.mark.parametrize("kind", ["plausible", "coarse", "rain"])
 def test_a_stuck_sensor_is_named_however_usual_repeats_are(kind):
     y = weather()[1]
-    y = {"plausible": y, "coarse": y.round(), "rain": np.maximum(y - 0.5, 0)}[kind]
+    rain = np.maximum(np.diff(y, axis=0, prepend=y[-1:]) - 0.3, 0)
+    y = {"plausible": y, "coarse": y.round(), "rain": rain}[kind]
     assert not simulate(y).monitor.suspect.any()
     y[60:110, 5] = 0 if kind == "rain" else y[59, 5]
     suspect = np.asarray(simulate(y).monitor.suspect)

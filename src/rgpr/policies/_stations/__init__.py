@@ -1,5 +1,6 @@
 """The policy that keeps a network of stations.
 
-Its threshold follows from the false alarm rate. Its other constants are round numbers, chosen by
-judgement and then adjusted on the three networks of `benchmarks/stations.py` and on simulated ones.
+Its thresholds follow from the false alarm rate. Its other constants are round numbers, chosen by
+judgement and then adjusted on the first five networks of `benchmarks/events.py` and on simulated
+ones.
 """

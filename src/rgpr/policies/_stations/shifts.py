@@ -13,6 +13,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from rgpr._model.field import Field
+from rgpr._states.network.filter import Prediction
 from rgpr._support.linalg import diagonal, pairs
 from rgpr._support.tracing import varying, when
 from rgpr.policies._stations.sweep_operator import Tableau
@@ -54,6 +56,17 @@ class Errors(NamedTuple):
     def mean(self, values: Array, where: Array | bool = True) -> Float[Array, ""]:
         count = jnp.sum(self.among & where, dtype=self.field_sd.dtype)
         return jnp.sum(values, where=self.among & where) / jnp.maximum(count, 1)
+
+
+def errors_of(prediction: Prediction, forecast: Field, among: Bool[Array, " k"]) -> Errors:
+    """The errors of the forecasts that the network has learnt to make."""
+    joint = prediction.joint
+    spread = prediction.trend.combine(joint.smoothed[0], joint.basis)[1]
+    variance = diagonal(prediction.covariance) + jnp.sum(spread**2, axis=0)
+    field = diagonal(joint.prior) - prediction.noise
+    among &= (field > 0) & jnp.isfinite(forecast.mean)
+    sd, field_sd = (jnp.sqrt(jnp.where(among, each, 1)) for each in (variance, field))
+    return Errors(jnp.where(among, joint.rows.y[:, 0] - forecast.mean, 0) / sd, sd, field_sd, among)
 
 
 class Shift(NamedTuple):

@@ -15,6 +15,7 @@ from rgpr.policies._stations.shifts import ShiftHistory, no_shifts
 _ALLOWANCE, _LARGEST_SHARE = 0.35, 0.85
 # So one outlier gives a warning, and three make a suspect. About four good readings clear it.
 WARNING, _SUSPECT, _MOST_CUSUM = 0.45, 1.3, 1.5
+_VOTE_WITH_OFFSET = 2 / 3
 _NEWCOMER = 10  # Until a station has given this many readings, its offset is still being learnt.
 # In rounds: what the first guesses of the usual round are worth, and the memory.
 PRIOR_ROUNDS, _REMEMBERED = 10.0, 200.0
@@ -41,6 +42,11 @@ class StationStatistics(eqx.Module):
     repeats: Any = None
     shifts: Any = None
 
+    @property
+    def typical(self) -> Float[Array, ""]:
+        """A usual round's variance over the model's."""
+        return jnp.exp(self.level)
+
     def with_cusums(
         self, slot: Int[Array, " k"], share: Array, judged: Array, used: Array
     ) -> "StationStatistics":
@@ -53,10 +59,24 @@ class StationStatistics(eqx.Module):
         suspect = (cusum > _SUSPECT) | (self.suspect & (cusum > WARNING))
         return dataclasses.replace(self, cusum=cusum, visits=visits, suspect=suspect)
 
+    def with_offsets(self, slot: Int[Array, " k"], step: Array) -> "StationStatistics":
+        """After some readings were found to be wrong by this `step`. It is zero for the others."""
+        found = jnp.zeros_like(self.cusum).at[slot].set(step, mode="drop")
+        # With a CUSUM of 1 no reading is believed, until good ones have brought it down.
+        cusum = jnp.where(found > 0, jnp.maximum(self.cusum, 1), self.cusum)
+        offset = jnp.where(found > 0, found, jnp.where(cusum > 0, self.offset, 0))
+        return dataclasses.replace(self, cusum=cusum, offset=offset)
+
+    def is_outvoted(self, stations: Int[Array, ""]) -> Bool[Array, ""]:
+        """Do most stations disagree with the past? Those with a known offset count for less."""
+        weights = jnp.where(self.offset > 0, _VOTE_WITH_OFFSET, jnp.ones_like(self.cusum))
+        weights = jnp.where(self.cusum > WARNING, weights, 0)
+        return 2 * jnp.sum(weights) > jnp.maximum(stations, 2).astype(weights.dtype)
+
     def cleared(self) -> "StationStatistics":
         """With every station a newcomer."""
         zeros = jnp.zeros_like(self.cusum)
-        return dataclasses.replace(self, cusum=zeros, visits=zeros, suspect=zeros > 0)
+        return dataclasses.replace(self, cusum=zeros, visits=zeros, offset=zeros, suspect=zeros > 0)
 
     def with_round(
         self, level: Array, sampling_variance: Array, squares: Array, count: Array
