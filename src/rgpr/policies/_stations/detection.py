@@ -14,7 +14,7 @@ from rgpr._support.tracing import select, when
 from rgpr.policies._stations import shifts
 from rgpr.policies._stations.explanations import Verdict, verdict
 from rgpr.policies._stations.screening import Screening, screen
-from rgpr.policies._stations.statistics import PRIOR_ROUNDS, StationStatistics
+from rgpr.policies._stations.statistics import NEWCOMER, PRIOR_ROUNDS, StationStatistics
 
 _LEAST_CROWD = 3  # So many outliers at once raise an alarm, if they are as many as a shift needs.
 # At a shift, a station is excused this many times its error, of which it keeps this share a round.
@@ -55,7 +55,8 @@ def detect(
     crowd = jnp.maximum(shifts.LEAST_SHARE * network.stations.astype(dtype), _LEAST_CROWD)
     is_crowd = determined & (jnp.sum(screening.witnesses & ~kept.used, dtype=dtype) >= crowd)
 
-    errors = shifts.errors_of(prediction, forecast, screening.witnesses & determined)
+    is_known = determined & (history.visits[slot] >= NEWCOMER)
+    errors = shifts.errors_of(prediction, forecast, screening.witnesses & is_known)
     caution = 1 + _FIRST_CAUTION * (PRIOR_ROUNDS / (history.rounds + PRIOR_ROUNDS)) ** 2
     shift = shifts.find(errors, trusted, history.shifts, typical, caution, (odds, normal))
     alarm = (statistic > threshold) | is_crowd | shift.found
@@ -84,7 +85,7 @@ def detect(
     is_usual = told & ~(alarm | forget | is_explained)
     squares = jnp.where(screening.movable & used, kept.deviations**2, 0)
     after = select(is_usual, after.with_round(level, sampling_variance, squares, count), after)
-    pace = jnp.where(is_usual, 1 / (after.rounds + PRIOR_ROUNDS), 0)
+    pace = jnp.where(is_usual & jnp.any(errors.among), 1 / (after.rounds + PRIOR_ROUNDS), 0)
     moments = shifts.learnt(history.shifts, errors._replace(among=errors.among & used), pace)
     pending = jnp.where(forget | found.is_old | found.is_broken, 0, found.step)
     pending = history.shifts.step.at[screening.slot].set(pending, mode="drop")

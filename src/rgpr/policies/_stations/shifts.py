@@ -197,7 +197,12 @@ def is_scattered(
     together = jnp.sum(jnp.mean(members[nearest].astype(dtype), axis=1), where=members)
     alike, all_rivals = (jnp.sum(own, 1, dtype) for own in (rivals & members[None], rivals))
     by_chance = jnp.sum(alike / jnp.maximum(all_rivals, 1), where=members)
-    return (count > _NEIGHBOURS) & (together < by_chance + _TOGETHER * (count - by_chance))
+    mingle = together < by_chance + _TOGETHER * (count - by_chance)
+    # Among few stations even a region has most of its neighbours outside, but it encloses none.
+    outward = points - disc(points, members)[0][None]
+    along = outward @ outward.T
+    beyond = along > jnp.max(along, axis=0, where=members[:, None], initial=-jnp.inf)[None]
+    return mingle & jnp.any(among & ~members & ~jnp.any(beyond & among[None], axis=1))
 
 
 def disc(points: Float[Array, "k axes"], members: Bool[Array, " k"]) -> tuple[Array, Array]:

@@ -16,7 +16,7 @@ _ALLOWANCE, _LARGEST_SHARE = 0.35, 0.85
 # So one outlier gives a warning, and three make a suspect. About four good readings clear it.
 WARNING, _SUSPECT, _MOST_CUSUM = 0.45, 1.3, 1.5
 _VOTE_WITH_OFFSET = 2 / 3
-_NEWCOMER = 10  # Until a station has given this many readings, its offset is still being learnt.
+NEWCOMER = 10  # Until a station has given this many readings, its offset is still being learnt.
 # In rounds: what the first guesses of the usual round are worth, and the memory.
 PRIOR_ROUNDS, _REMEMBERED = 10.0, 200.0
 _FIRST_LEVEL_SD = 0.4  # of the log roughness of a day, beyond chance
@@ -51,7 +51,7 @@ class StationStatistics(eqx.Module):
         self, slot: Int[Array, " k"], share: Array, judged: Array, used: Array
     ) -> "StationStatistics":
         """After readings that deviate by this `share` of the outlier limit."""
-        is_new = used & (self.visits[slot] < _NEWCOMER)
+        is_new = used & (self.visits[slot] < NEWCOMER)
         step = jnp.where(judged, jnp.clip(share, 0, _LARGEST_SHARE) - _ALLOWANCE, 0)
         step = jnp.where(is_new, jnp.minimum(step, 0), step)
         cusum = jnp.clip(self.cusum.at[slot].add(step), 0, _MOST_CUSUM)
