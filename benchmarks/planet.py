@@ -1,4 +1,4 @@
-"""Floats, a satellite, a clouded scene and a simulated planet, mapped with the defaults.
+"""Floats, a satellite, two clouded scenes and a simulated planet, mapped with the defaults.
 
 Usage: python benchmarks/planet.py DATA_FOLDER [--tables argo scene ...] [--keep FOLDER]
 """
@@ -18,7 +18,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 import rgpr
-from rgpr import kernels, policies
+from rgpr import approx, kernels, policies
 
 jax.config.update("jax_enable_x64", True)
 
@@ -115,6 +115,30 @@ def scene(arguments):
     found, costs = command(arguments.keep, "scene", clear, "date", "temp", sites=hidden)
     row = "Clouded scene", *scores(hidden.temp, found["mean"], found.sd_reading), *costs
     harness.print_table(("Work", *SCORES, *COSTS), [row])
+
+
+def masked(arguments):
+    """The clear pixels of the same study's real scene, under moved copies of its clouds."""
+    table = pd.read_csv(arguments.data / "clouded_scene_real_clear.csv.gz")
+    spacing = np.diff(np.unique(table.lon)).mean()
+    pixel = tuple(np.rint((a - a.min()) / spacing).astype(int) for a in (table.lat, table.lon))
+    cloud = np.ones(np.max(pixel, axis=1) + 1, bool)
+    cloud[pixel] = False
+    masks = {
+        "Shifted": np.roll(cloud, (150, 250), (0, 1)),
+        "Turned": np.roll(cloud[::-1, ::-1], (110, -100), (0, 1)),
+        "Flipped": np.roll(cloud[::-1], 250, 1),
+    }
+    rows = []
+    for name, mask in masks.items():
+        clear, hidden = table[~mask[pixel]], table[mask[pixel]]
+        dated = clear.assign(date="2016-08-04")
+        found, _ = command(arguments.keep, name, dated, "date", "temp", sites=hidden)
+        rows.append((name, "The command", *scores(hidden.temp, found["mean"], found.sd_reading)))
+        fitted = approx.fit(approx.Vecchia(kernels.Matern12()), clear[["lon", "lat"]], clear.temp)
+        found = approx.predict(fitted, hidden[["lon", "lat"]], noise=True)
+        rows.append((name, "Vecchia", *scores(hidden.temp, found.mean, np.sqrt(found.variance))))
+    harness.print_table(("Clouds", "Method", *SCORES), rows)
 
 
 def scattered(random, count):
@@ -227,5 +251,5 @@ if __name__ == "__main__":
         parser.add_argument("data", type=Path)
         parser.add_argument("--keep", type=Path, default=Path(scratch), help="a folder for results")
         parser.add_argument("--readings", type=int, nargs="+", default=[100_000, 1_000_000])
-        parts = argo, forecasts, oceans, scene, network, steps, scaling
+        parts = argo, forecasts, oceans, scene, masked, network, steps, scaling
         harness.main(parser, {part.__name__: part for part in parts}, {})

@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 import xarray as xr
 from command import GIVEN, means, rgpr_run
+from scipy.ndimage import gaussian_filter
 from scipy.spatial.distance import cdist
 
-from rgpr._choose.methods import nearby
+from rgpr._choose.methods import nearby, smoothness
 
 pytestmark = pytest.mark.usefixtures("folder")
 
@@ -65,7 +66,10 @@ def test_a_covariate_and_a_transform(floats):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("rough", "kernel"), [(True, "matern12"), (False, "matern52")])
-def test_a_scene_is_used_whole_and_shows_its_own_smoothness(rough, kernel):
+def test_a_scene_is_used_whole_and_shows_its_own_smoothness(rough, kernel, monkeypatch):
+    # As in a large scene, the fit sees only some of the likelihood's terms.
+    monkeypatch.setattr(smoothness, "_FEW_TERMS", 512)
+    monkeypatch.setattr(smoothness, "_MANY_TERMS", 1536)
     random = np.random.default_rng(0)
     place = np.stack(np.meshgrid(np.arange(48), np.arange(48)), axis=-1).reshape(-1, 2)
     away = cdist(place, place)
@@ -83,6 +87,20 @@ def test_a_scene_is_used_whole_and_shows_its_own_smoothness(rough, kernel):
     assert np.sqrt(np.mean(((found["mean"] - exact) / found.sd_reading) ** 2)) < (
         0.4 if rough else 1.5
     )
+
+
+@pytest.mark.slow
+def test_clouds_over_warm_ground_are_allowed_for_and_named(monkeypatch):
+    monkeypatch.setattr(nearby, "SCENE", 1000)
+    noise = np.random.default_rng(0).normal(0, 20, (2, 64, 64))
+    temp, weather = gaussian_filter(noise, (0, 2, 2)).reshape(2, -1)
+    scene = pd.DataFrame(np.argwhere(np.ones((64, 64))) / 100, columns=["lon", "lat"])
+    cloud = temp + weather > 2
+    scene[cloud].to_csv("sites.csv", index=False)
+    scene = scene.assign(date="2024-03-01", temp=temp + noise[0].T.ravel() / 100)
+    given = {"method": "nearby", "kernel": "matern32", "lengthscale": 5, "at": "sites.csv"}
+    assert "scene is higher beside them" in rgpr_run(scene[~cloud], **given, out="a.csv")
+    assert abs(np.mean(pd.read_csv("a.csv")["mean"] - temp[cloud])) < 0.4
 
 
 @pytest.mark.parametrize(

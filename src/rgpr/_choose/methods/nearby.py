@@ -15,6 +15,7 @@ from rgpr._choose.methods.regressors import with_cycles
 from rgpr._choose.methods.smoothness import choose_model
 from rgpr._choose.scaling import Standardised
 from rgpr._choose.settings import gives_a_size
+from rgpr._fit.gaps import fit_gaps
 from rgpr._fit.search import Fit
 from rgpr._model.batch import Batch
 from rgpr._model.covariance import Term, terms
@@ -57,7 +58,11 @@ class NearbyMethod(Method):
         )
         fits = [_fitted(context, opening, channels, policy) for channels in context.groups()]
         converged = all(fit.unsettled is None for fit in fits)
-        return tuple(context.empty(fit.model, policy) for fit in fits), converged
+        states = (
+            _allowing_for_gaps(context, context.empty(fit.model, policy), opening, channels)
+            for fit, channels in zip(fits, context.groups(), strict=True)
+        )
+        return tuple(states), converged
 
     def batching(
         self, context: Context, state: State, rows: Standardised, ends: np.ndarray
@@ -79,8 +84,7 @@ class NearbyMethod(Method):
     def preload(
         self, context: Context, states: tuple[State, ...], rows: Standardised
     ) -> tuple[tuple[State, ...], np.ndarray]:
-        scene = rows[: np.searchsorted(rows.time, rows.time[:1].max(initial=-np.inf), "right")]
-        is_first = not np.isfinite(states[0].window.time)
+        scene, is_first = _first_scene(rows), not np.isfinite(states[0].window.time)
         if len(scene) <= SCENE or context.design.linked or not is_first:
             return super().preload(context, states, rows)
         # Nothing can forecast a first scene, so a far cheaper test finds its outliers.
@@ -114,6 +118,10 @@ class NearbyMethod(Method):
             lines += [(a + number, words) for a, (_, words) in zip(labels, scales, strict=True)]
             noise = context.sd(model.noise_variance, own)
             lines.append((f"Noise sd{number}", tagged(noise, "noise_sd")))
+            if (offset := state.window._offset) is not None:
+                way = "higher" if np.sum(offset.values) > 0 else "lower"
+                words = f"the first scene is {way} beside them, which the command's map allows for"
+                lines.append((f"Gaps{number}", tagged(words, "trend")))
         return lines
 
     def memory(self, design: Design, columns: int) -> int:
@@ -133,6 +141,21 @@ def _fitted(context: Context, opening: Standardised, channels: slice, policy: An
     return context.fit(
         with_cycles(context, found.model, opening, channels), sample, policy, _MAX_STEPS
     )
+
+
+def _first_scene(rows: Standardised) -> Standardised:
+    return rows[: np.searchsorted(rows.time, rows.time[:1].max(initial=-np.inf), "right")]
+
+
+def _allowing_for_gaps(
+    context: Context, state: State, opening: Standardised, channels: slice
+) -> State:
+    """An empty state, with whatever the gaps of the first scene say of its mean."""
+    atlas, design = state.window, context.design
+    if design.linked or design.axes != 2 or atlas.model.trend is None:
+        return state
+    offset = fit_gaps(atlas.model, _first_scene(opening).sample(channels))
+    return with_window(state, atlas._replace(_offset=offset))
 
 
 def _crowds(rows: Standardised) -> tuple[np.ndarray, np.ndarray]:

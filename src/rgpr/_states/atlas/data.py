@@ -14,6 +14,7 @@ from rgpr._model.batch import Batch
 from rgpr._model.model import Model, is_valid, prior_mean
 from rgpr._model.rows import Arrival, Rows, lengthened, oldest_first, screen, written
 from rgpr._states.atlas.metric import Metric, is_stationary, metric_of, places
+from rgpr._states.atlas.offset import Offset
 from rgpr._states.atlas.tree import Tree, bare_tree, grown
 from rgpr._states.base import AbstractState, Layout, is_in_range
 from rgpr._support.status import Status, first_fault
@@ -36,6 +37,7 @@ class AtlasData(AbstractState):
     _tree: Tree | None
     # Whether the taper's ends are averaged over several neighbours. Format 2 did not do so.
     _smooth_taper: bool = eqx.field(static=True, default=True, kw_only=True)
+    _offset: Offset | None = eqx.field(default=None, kw_only=True)
 
     @property
     def capacity(self) -> int:

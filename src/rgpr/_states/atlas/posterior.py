@@ -51,8 +51,13 @@ def kriged(
         (atlas, buffer), point = shared, take(point, None)
         barred = None if excluded is None else functools.partial(excluded, atlas, point)
         near = held_near(atlas, buffer, point, barred)
-        whole = jnp.ones((1, atlas.neighbours), bool)
-        return take(krige(atlas.model, near, point, whole, _regional(atlas)), 0)
+        whole, level = jnp.ones((1, atlas.neighbours), bool), 0
+        if (offset := atlas._offset) is not None:
+            latest = atlas._rows.time[atlas._head - 1]
+            near = dataclasses.replace(near, rows=offset.taken_from(near.rows, latest))
+            level = offset.at(point.x, latest)
+        found = krige(atlas.model, near, point, whole, _regional(atlas))
+        return take(found._replace(mean=found.mean + level), 0)
 
     return for_each(one, (atlas, unindexed(atlas)), points)
 

@@ -12,6 +12,7 @@ from rgpr._model.rows import Rows, empty_rows
 from rgpr._states.atlas import diagnostics, posterior
 from rgpr._states.atlas.data import AtlasData, admit, no_tree, refitted, taken_in
 from rgpr._states.atlas.metric import Metric, metric_of
+from rgpr._states.atlas.offset import Offset
 from rgpr._states.atlas.tree import Tree
 from rgpr._states.base import is_in_range
 from rgpr._states.innovation import Innovation
@@ -31,7 +32,7 @@ class Atlas(AtlasData):
     Make one with `rgpr.init(model, None, ..., policy=policies.Nearby(...))`.
     """
 
-    _saved: ClassVar = (Metric, Rows, Tree)
+    _saved: ClassVar = (Metric, Offset, Rows, Tree)
     _maps_on_one_core: ClassVar = True
 
     def _innovation(self, batch: Batch, allowed: Bool[ArrayLike, ""], leaving: int) -> Innovation:
@@ -66,7 +67,7 @@ class Atlas(AtlasData):
 
     def _pack(self) -> dict[str, Any]:
         settings = {"neighbours": self.neighbours, "regional": self.regional}
-        settings["smooth_taper"] = self._smooth_taper
+        settings |= {"smooth_taper": self._smooth_taper, "offset": self._offset}
         arrays = {key: getattr(self, name) for name, key in _SAVED.items()}
         return {"model": self.model, "targets": self._targets} | settings | arrays
 
@@ -76,7 +77,8 @@ class Atlas(AtlasData):
         blank = empty(content["model"], content["targets"], x.shape[1], x.dtype, len(x), *settings)
         atlas = blank._replace(**{name: content[key] for name, key in _SAVED.items()})
         check_like(atlas, blank)
-        atlas = atlas._replace(_smooth_taper=bool(content.get("smooth_taper")))
+        smooth_taper, offset = bool(content.get("smooth_taper")), content.get("offset")
+        atlas = atlas._replace(_smooth_taper=smooth_taper, _offset=offset)
         if not (0 <= atlas._head < len(x) and atlas.size == jnp.sum(atlas._rows.live)):
             raise ValueError("its counts do not match its readings")
         # Format 2 measured every kernel at the origin, where some have no value.
