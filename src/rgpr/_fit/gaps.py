@@ -1,8 +1,8 @@
 """Allowing for gaps in a scene that depend on the field, as when clouds form over warm ground.
 
 This is preferential sampling, and it biases kriging. The remedy is a regression on how densely the
-field was sampled (Pati, Reich and Dunson, 2011): here, on the share of nearby pixels that are
-missing. If the readings rise towards the edges of gaps, the estimates go on rising inside them.
+field was sampled: here, on the share of nearby pixels that are missing. If the readings rise
+towards the edges of gaps, the estimates go on rising inside them.
 """
 
 import dataclasses
@@ -75,7 +75,7 @@ def fit_gaps(model: Model, scene: Sample) -> Offset | None:
     columns = np.column_stack([scene.y[:, 0], raster.read(missing, place)])
     y, x = _whitened(model, dataclasses.replace(scene, y=columns), np.column_stack([near, own]))
     # The terms' own scatter gives the standard error, as real scenes have heavy tails.
-    if abs(x @ y) <= _LEAST_Z * np.linalg.norm(x * y):
+    if not abs(x @ y) > _LEAST_Z * np.linalg.norm(x * y):
         return None
     # Gaps have several causes, so each region has its own slope. Its prior is centred on zero, with
     # an sd as large as the slope of the whole scene.

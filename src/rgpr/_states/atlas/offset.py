@@ -3,7 +3,6 @@
 import dataclasses
 
 import equinox as eqx
-import jax.numpy as jnp
 from jax.scipy.ndimage import map_coordinates
 from jaxtyping import Array, Float
 
@@ -22,7 +21,7 @@ class Offset(eqx.Module):
         """Its values at some points, given the time of the `latest` reading."""
         index = (x[:, :2] - self.first[None]) / self.cell[None]
         found = map_coordinates(self.values, list(index.T), order=1, mode="nearest")
-        return jnp.where(latest <= self.time, found.astype(x.dtype), 0)
+        return (found * (latest <= self.time)).astype(x.dtype)
 
     def taken_from(self, rows: Rows, latest: Float[Array, ""]) -> Rows:
         return dataclasses.replace(rows, y=rows.y - self.at(rows.x, latest)[:, None])
