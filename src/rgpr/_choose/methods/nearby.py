@@ -9,7 +9,7 @@ import numpy as np
 
 from rgpr import kernels, policies
 from rgpr._choose.design import SCENE, Design
-from rgpr._choose.methods.base import KERNELS, Context, Lines, Method
+from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, loaded
 from rgpr._choose.methods.linked import describe_linked, scattered_guess
 from rgpr._choose.methods.regressors import with_cycles
 from rgpr._choose.methods.smoothness import choose_model
@@ -17,12 +17,10 @@ from rgpr._choose.scaling import Standardised
 from rgpr._choose.settings import gives_a_size
 from rgpr._fit.gaps import fit_gaps
 from rgpr._fit.search import Fit
-from rgpr._model.batch import Batch
 from rgpr._model.covariance import Term, terms
 from rgpr._model.model import find
 from rgpr._run.chunks import Batching, split
 from rgpr._run.step import State, start, with_window
-from rgpr._run.updates import append
 from rgpr._states.stacked import innermost
 from rgpr._support.tracing import power_of_two
 from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
@@ -84,16 +82,13 @@ class NearbyMethod(Method):
     def preload(
         self, context: Context, states: tuple[State, ...], rows: Standardised
     ) -> tuple[tuple[State, ...], np.ndarray]:
-        scene, is_first = _first_scene(rows), not np.isfinite(states[0].window.time)
+        scene, is_first = first_time(rows), not np.isfinite(states[0].window.time)
         if len(scene) <= SCENE or context.design.linked or not is_first:
             return super().preload(context, states, rows)
         # Nothing can forecast a first scene, so a far cheaper test finds its outliers.
         kept = scene if context.false_alarm_rate is None else scene.screened(context.design.axes)
-        loaded = []
-        for channel, state in enumerate(states):
-            x, y, time, noise = kept.for_model(channel, state.window.model.noise_variance)
-            loaded.append(with_window(state, append(state.window, Batch(x, y, None, time, noise))))
-        return tuple(loaded), np.isnan(kept.y) & ~np.isnan(scene.y)
+        states = tuple(loaded(state, kept, channel) for channel, state in enumerate(states))
+        return states, np.isnan(kept.y) & ~np.isnan(scene.y)
 
     def describe(self, context: Context, states: tuple[State, ...], fitted_on: str) -> Lines:
         atlas, tagged = innermost(states[0].window), context.tagged
@@ -143,10 +138,6 @@ def _fitted(context: Context, opening: Standardised, channels: slice, policy: An
     )
 
 
-def _first_scene(rows: Standardised) -> Standardised:
-    return rows[: np.searchsorted(rows.time, rows.time[:1].max(initial=-np.inf), "right")]
-
-
 def _allowing_for_gaps(
     context: Context, state: State, opening: Standardised, channels: slice
 ) -> State:
@@ -154,7 +145,7 @@ def _allowing_for_gaps(
     atlas, design = state.window, context.design
     if design.linked or design.axes != 2 or atlas.model.trend is None:
         return state
-    offset = fit_gaps(atlas.model, _first_scene(opening).sample(channels))
+    offset = fit_gaps(atlas.model, first_time(opening).sample(channels))
     return with_window(state, atlas._replace(_offset=offset))
 
 
