@@ -94,9 +94,11 @@ def forecast(
         latest = fitted._clock.stamp(state.lag.time)
         raise ValueError(f"rows must be in time order, but the state has seen one at {latest}")
     rows, stopped = Residuals.of(y, predict(fitted, x, noise=True)), np.zeros(len(y), bool)
+    judged = rows
     if fitted._stops is not None:
         stopped = fitted._stops.marks(*rows)
         rows = rows._replace(y=np.where(stopped, np.nan, y))
+        judged = rows._replace(y=np.where(fitted._stops.in_doubt(y, rows.mean), np.nan, rows.y))
     with numerics():
         state = _start(fitted, period, false_alarm_rate) if state is None else state
         recent = state.recent
@@ -104,7 +106,7 @@ def forecast(
             # The fitted record's last readings must not forecast themselves.
             recent = rgpr.discard(recent, _READINGS_HELD)
         recent, g = _follow(recent, np.column_stack([times, fitted._inputs(x)]), rows.z)
-    detector, found = state.detector.after(rows, times)
+    detector, found = state.detector.after(judged, times)
     lag, shortfall = state.lag.after(rows, times, _overshoot(g, rows))
     return Forecast(
         mean=within_bounds(fitted, rows.mean + rows.sd * g.mean - shortfall),

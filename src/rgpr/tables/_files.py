@@ -52,7 +52,7 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
     writer = _writer(files.format)
     resumed = ResumedRun(files.state, files.out, writer.stored)
     options = resumed.options(select(Options, flags))
-    whole = read_files({**flags, **options}, resumed.columns)
+    whole = read_files({**flags, **options}, resumed.earlier)
     table, geographic = resumed.remaining(whole), whole.columns.geographic
     units = resumed.agreed("units", flags["units"], table.units)
     crs = parse_crs(crs_text := resumed.agreed("crs", flags["crs"]), geographic)

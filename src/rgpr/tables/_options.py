@@ -137,6 +137,9 @@ class RecordColumns(TypedDict, total=False):
     keep_stops: Annotated[
         bool, Option("Use the rows that look stopped or curtailed too.", default=False)
     ]
+    keep_faults: Annotated[
+        bool, Option("Use spikes, frozen readings and a dead link's rows too.", default=False)
+    ]
 
 
 class Bounds(TypedDict, total=False):

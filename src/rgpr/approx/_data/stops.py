@@ -1,26 +1,20 @@
 """Rows in which a machine stood still or was held back, which say nothing of its curve."""
 
-from typing import NamedTuple
-
 import equinox as eqx
 import numpy as np
 import scipy.ndimage
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from rgpr.approx._data.inputs import varying
-from rgpr.approx._numerics.lines import hat_basis, knots_for, roughness
-
-Column = Float[np.ndarray, " rows"]
-Mask = Bool[np.ndarray, " rows"]
+from rgpr.approx._data.rough_curve import Column, Mask, below_rough_curve, shows_a_curve
 
 # The thresholds in this module, named or not, are round values chosen by judgement and not fitted.
 # Looser ones find more stops, but also discard the low tail of ordinary scatter.
-_FEWEST_ROWS, _FEWEST_VALUES, _MOST_ROWS = 200, 30, 20_000
-_KNOTS, _MOST_INPUTS, _PASSES, _BINS = 14, 12, 12, 40
 # As shares of the output's range: how little a held output varies, and a shortfall that is too deep
 # to be scatter.
 _STEADY, _DEEP = 0.01, 0.3
 _SHORTEST_RUN = 4  # consecutive rows of nearly equal output
+_LONG_STOP = 100  # rows
+_DRAWN = 5  # how many widths below zero the output may lie at a standstill
 
 
 class Stops(eqx.Module):
@@ -30,7 +24,11 @@ class Stops(eqx.Module):
     width: float
 
     def holds(self, y: Column) -> Mask:
-        return np.any(np.abs(y[:, None] - self.levels) <= self.width, axis=1)
+        return np.any(np.abs(y[:, None] - self.levels) <= self.width, axis=1) | self._idle(y)
+
+    def _idle(self, y: Column) -> Mask:
+        """Mark the outputs of a machine at a standstill, which may draw a little power."""
+        return (self.levels == 0).any() & (y >= -_DRAWN * self.width) & (y <= self.width)
 
     def marks(self, y: Column, expected: Column, sd: Column) -> Mask:
         """Mark the new rows that lie at a known level, and well below the expected output.
@@ -39,12 +37,12 @@ class Stops(eqx.Module):
         """
         return self.holds(y) & (expected - y > np.maximum(2 * sd, 2 * self.width))
 
+    def in_doubt(self, y: Column, expected: Column) -> Mask:
+        """Mark the new rows that cannot tell a loss from a standstill.
 
-class _Pilot(NamedTuple):
-    """How far each row lies below a rough curve, and the usual scatter there."""
-
-    deficit: Column
-    sd: Column
+        Where next to no output is expected all rows are marked, or the rest would show a gain.
+        """
+        return self._idle(y) | self._idle(expected / 2)
 
 
 def is_an_amount(y: Column) -> bool:
@@ -61,52 +59,24 @@ def find_stops(x: Float[np.ndarray, "rows dim"], y: Column) -> tuple[Mask, Stops
     """
     step = _STEADY * float(np.ptp(np.quantile(y, [0.005, 0.995])))
     standstill = [0.0] * is_an_amount(y)
-    x = x[:, varying(x)]
-    if len(y) < _FEWEST_ROWS or len(np.unique(y)) < _FEWEST_VALUES or not x.size or not step:
+    if not step or not shows_a_curve(x, y):
         return np.zeros(len(y), bool), Stops(np.array(standstill), 2 * step)
-    stopped, levels = np.zeros(len(y), bool), np.empty(0)
+    # A long standstill could pass for the effect of a slow input, so it has no say in the curve.
+    idle = Stops(np.array(standstill), 2 * step).holds(y)
+    run = np.cumsum(np.append(True, idle[1:] != idle[:-1]))
+    long = idle & (np.bincount(run)[run] >= max(_LONG_STOP, len(y) / 50))
+    long &= shows_a_curve(x[~long], y[~long])
+    stopped, levels = long, np.empty(0)
     # The second pass refits the curve without the stops that the first one found.
     for _ in range(2):
-        deficit, sd = _pilot(x, y, ~stopped)
+        deficit, sd = below_rough_curve(x, y, ~stopped)
         short = deficit > np.maximum(2 * sd, 6 * step)
         levels = _crowded_levels(y[short], step)
         held = Stops(levels, 2 * step).holds(y) & (deficit > np.maximum(sd, 3 * step))
         deep = deficit > np.maximum(5 * sd, _DEEP / _STEADY * step)
         stopped = held | deep | _in_flat_runs(y, short, step / 2)
+        stopped |= long & (np.bincount(run, short) > np.bincount(run) / 4)[run]
     return stopped, Stops(np.append(standstill, levels), 2 * step)
-
-
-def _pilot(x: Float[np.ndarray, "rows dim"], y: Column, trusted: Mask) -> _Pilot:
-    """Compare each row with a robust curve that is fitted to the `trusted` rows.
-
-    An additive, piecewise-linear median regression gives an index, and the medians of `y` in bins
-    of that index give the curve.
-    """
-    rows = np.flatnonzero(trusted)
-    rows = rows[:: -(-len(rows) // _MOST_ROWS)]
-
-    def contrast(column: np.ndarray) -> float:
-        return -float(np.ptp([np.median(p) for p in np.array_split(y[rows][column.argsort()], 8)]))
-
-    x = x[:, np.argsort([contrast(column) for column in x[rows].T])[:_MOST_INPUTS]]
-    knots = [knots_for(column, _KNOTS) for column in x.T]
-    basis = np.hstack(
-        [hat_basis(column, own) for column, own in zip(x[rows].T, knots, strict=True)]
-    )
-    stiffness = 0.1 * np.kron(np.eye(len(knots)), roughness(_KNOTS))
-    target = (y[rows] - np.median(y[rows])) / (np.std(y[rows]) or 1)
-    weights, heights = np.ones(len(rows)), np.zeros(basis.shape[1])
-    for _ in range(_PASSES):
-        heights = np.linalg.solve(basis.T * weights @ basis + stiffness, weights * target @ basis)
-        weights = 1 / np.maximum(np.abs(target - basis @ heights), 0.02)
-    index = np.sum(list(map(np.interp, x.T, knots, heights.reshape(-1, _KNOTS))), axis=0)
-
-    bins = np.array_split(rows[np.argsort(index[rows])], min(_BINS, -(-len(rows) // 25)))
-    centres = [np.median(index[own]) for own in bins]
-    expected = np.interp(index, centres, [np.median(y[own]) for own in bins])
-    # The 84% quantile of normal errors is one standard deviation. Stops widen only the lower tail.
-    sds = [np.quantile((y - expected)[own], 0.84) for own in bins]
-    return _Pilot(expected - y, np.interp(index, centres, sds))
 
 
 def _crowded_levels(values: Column, step: float) -> Float[np.ndarray, " levels"]:

@@ -8,6 +8,7 @@ from jaxtyping import Float, Int
 
 from rgpr._model.field import Field
 from rgpr._support.numerics import numerics
+from rgpr.approx._data.faults import Faults, find_faults
 from rgpr.approx._fitted.fit import Fitted, in_units, require_fitted
 from rgpr.approx._fitted.temporal import SharedTerm
 from rgpr.approx._numerics import neighbours
@@ -38,6 +39,16 @@ def shared_term(fitted: Fitted) -> SharedTerm:
 
 def fitted_readings(fitted: Fitted) -> Float[np.ndarray, " rows"]:
     return fitted._output.centre[0] + fitted._output.spread[0] * fitted._estimate.posterior.y
+
+
+def faults_after(
+    fitted: Fitted, x: Float[np.ndarray, "rows dim"], y: Float[np.ndarray, " rows"]
+) -> Faults:
+    """The faults in new rows, to judge by the fitted ones."""
+    scaling, posterior = fitted._inputs, fitted._estimate.posterior
+    past = np.tile(scaling.centre, (len(posterior.y), 1))
+    past[:, scaling.spread > 0] += posterior.x * scaling.spread[scaling.spread > 0]
+    return find_faults(x, y, np.column_stack([past, fitted_readings(fitted)]))
 
 
 def held_out(

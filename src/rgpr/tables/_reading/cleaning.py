@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxtyping import Float, Shaped
 from rgpr._choose.readings import Readings
 from rgpr._support.sphere import wrap_longitudes
 from rgpr.tables._options import ParseOptions
+from rgpr.tables._reading.anchors import Anchors
 from rgpr.tables._reading.cells.column import describe_rows, labels
 from rgpr.tables._reading.cells.conversion import Converter, Mask
 from rgpr.tables._reading.covariates.cells import classes_of, terms_of
@@ -18,9 +20,10 @@ from rgpr.tables._reading.covariates.grid import CovariateGrid
 from rgpr.tables._reading.headings import letters, listing, obvious
 from rgpr.tables._reading.layout import Layout
 from rgpr.tables._reading.options import Columns
+from rgpr.tables._reading.strays import describe_strays
 from rgpr.tables._reading.times.moments import read_times
 
-__all__ = ["Table", "clean", "describe_rows"]
+__all__ = ["Earlier", "Table", "clean", "describe_rows"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +42,15 @@ class Table:
     units: str | None = None  # of the values, if the table states them
     name_column: str | None = None  # that has the `names`
     blank_names: Shaped[np.ndarray, " blanks"] | None = None
+    anchors: Anchors | None = None
+
+
+class Earlier(NamedTuple):
+    """What a saved state knows of the earlier tables. `place` is that of its latest readings."""
+
+    columns: Columns
+    anchors: Anchors
+    place: Float[np.ndarray, "rows 2"]
 
 
 def clean(
@@ -46,7 +58,7 @@ def clean(
     parse_options: ParseOptions,
     station_given: bool,
     covariate_grid: str | os.PathLike[str] | None = None,
-    saved: Columns | None = None,
+    saved: Earlier | None = None,
 ) -> Table:
     """Convert the cells to readings, skipping and reporting the rows that cannot be used.
 
@@ -87,6 +99,12 @@ def clean(
     for name, numbers in zip(columns.place, place.T, strict=True):
         skip_gaps(name, numbers)
     skip(_unlocated(convert, readings.place, columns), "the position is 0, 0, far from the rest")
+    anchors, notes = saved and saved.anchors, []
+    if keep.any() and (names := _names(layout, keep, readings[keep], station_given)) is not None:
+        anchors = anchors or Anchors.suiting(names, readings[keep], columns.geographic)
+        anchors, held = anchors.hold(names, readings[keep], columns.geographic)
+        notes = _wandering(names, readings.place[keep], held)
+        readings.place[keep] = held
     blank = keep & np.isnan(values).all(axis=1)
     for name, numbers in zip(columns.values, values.T, strict=True):
         # A gap in one of several values leaves the row's others in use.
@@ -102,13 +120,13 @@ def clean(
     convert.ignored = ~keep
     if columns.covariates:
         present = [name for name in columns.covariates if name in convert.columns]
-        classes = classes_of(convert, present, time) if saved is None else saved.classes
+        classes = classes_of(convert, present, time) if saved is None else saved.columns.classes
         columns = dataclasses.replace(columns, classes=classes)
         terms = terms_of(convert, columns)
         terms[blank] = _terms_if_readable(cells.loc[blank, present], columns, parse_options)
         if covariate_grid and (absent := [n for n in columns.covariates if n not in present]):
             grid, rows = CovariateGrid(covariate_grid, columns, dated, parse_options), keep | blank
-            terms[rows] = grid.sampled(terms[rows], absent, place[rows], time[rows])
+            terms[rows] = grid.sampled(terms[rows], absent, readings.place[rows], time[rows])
             lack = f"{grid.path} has no {' or '.join(absent)} at"
             skip(np.isnan(terms.sum(axis=1)), f"{lack} that time and place")
             if not keep.any():
@@ -118,6 +136,8 @@ def clean(
     readings = dataclasses.replace(readings, error=errors)[keep]
     names = _names(layout, keep, readings, station_given)
     warnings = [*layout.warnings, *convert.warnings, *_mixtures(layout, keep, readings)]
+    earlier = place[:0] if saved is None else np.vstack([saved.place, saved.anchors.places])
+    warnings += describe_strays(readings.place, names, cells.index[keep], columns, earlier)
     if not dated and " since " in (stated := layout.units.get(columns.time) or ""):
         warnings.append(f"the times are read as numbers; --time-units {stated!r} makes them dates")
     units = {layout.units.get(name) or None for name in columns.values}
@@ -129,11 +149,18 @@ def clean(
         tuple(skipped),
         names,
         blanks,
-        tuple(("Warning", text) for text in warnings),
+        (*notes, *(("Warning", text) for text in warnings)),
         units.pop() if len(units) == 1 else None,
         layout.station,
         None if names is None else _names(layout, blank, blanks, given=True),
+        anchors,
     )
+
+
+def _wandering(names: np.ndarray, place: np.ndarray, held: np.ndarray) -> list[tuple[str, str]]:
+    moved = pd.unique(names[(place != held).any(axis=1)])
+    text = f"the coordinates of {len(moved):,} wander a little, as for {listing(list(moved[:3]))}"
+    return [("Stations", f"{text}; each is held where it first stood")] * bool(len(moved))
 
 
 def _terms_if_readable(

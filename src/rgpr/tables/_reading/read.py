@@ -12,12 +12,12 @@ import pandas as pd
 from rgpr._support.options import select, taking
 from rgpr.tables._options import ParseOptions, ReadOptions
 from rgpr.tables._reading.cells.column import naming
-from rgpr.tables._reading.cleaning import Table, clean
+from rgpr.tables._reading.cleaning import Earlier, Table, clean
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.covariates.cells import as_cells
 from rgpr.tables._reading.headings import Wanted
 from rgpr.tables._reading.layout import Layout, join, lay_out, wanted_for
-from rgpr.tables._reading.options import Columns, Request, listed, make_request
+from rgpr.tables._reading.options import Request, listed, make_request
 from rgpr.tables._reading.sources import Source, only_sheet, sheets_of
 from rgpr.tables._reading.stations import Stations
 
@@ -81,12 +81,15 @@ def input_paths(flags: Mapping[str, Any]) -> list[Path]:
     return [Path(path) for paths in named for path in listed(paths)]
 
 
-def read_files(flags: Mapping[str, Any], saved: Columns | None = None) -> Table:
+def read_files(flags: Mapping[str, Any], saved: Earlier | None = None) -> Table:
     """The readings that the command's flags describe. `saved` stands in for absent flags.
 
     The flags "readings" and "stations" may also hold a DataFrame.
     """
-    request, parse_options = make_request(flags, saved), select(ParseOptions, flags)
+    request, parse_options = (
+        make_request(flags, saved and saved.columns),
+        select(ParseOptions, flags),
+    )
     encoding, given = flags.get("encoding"), flags["readings"]
     stations = _stations(flags.get("stations"), request, encoding)
     wanted = wanted_for(request, stations is not None)

@@ -1,6 +1,5 @@
 """Two periods of a record, side by side."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,7 +8,8 @@ import pandas as pd
 
 from rgpr import approx
 from rgpr.tables._reading.record import Record, read_record
-from rgpr.tables._records.rows import Form, in_time_order, notes_on, times_of
+from rgpr.tables._records.faults import without_faults
+from rgpr.tables._records.rows import Form, in_time_order, notes_on, rows_of, times_of
 from rgpr.tables._writing import summary
 
 
@@ -24,19 +24,19 @@ def compare_records(
     periods = [in_time_order(record)[0] for record in records]
     if after is None:
         later = times_of(periods[0]) >= _moment(flags.get("split"), periods[0], form)
-        periods = [
-            dataclasses.replace(periods[0], values=periods[0].values[own])
-            for own in (~later, later)
-        ]
-    first, second = ((form.encoded(p.values), p.values[:, -1]) for p in periods)
-    if not (len(first[1]) and len(second[1])):
-        raise ValueError(f"--split {flags['split']} leaves no rows on one side")
+        if later.all() or not later.any():
+            raise ValueError(f"--split {flags['split']} leaves no rows on one side")
+        periods = [rows_of(periods[0], own) for own in (~later, later)]
+    sound, faults = zip(*(without_faults(period, form) for period in periods), strict=True)
+    first, second = ((form.encoded(p.values), p.values[:, -1]) for p in sound)
     options: dict[str, Any] = {"stops": not flags.get("keep_stops"), "progress": progress}
     change = approx.compare(*first, *second, **options)
     verdict = "no clear change" if change.lower <= 0 <= change.upper else "a real change"
     return change, [
         ("Before", f"{len(first[1]):,} rows"),
+        *faults[0],
         ("After", f"{len(second[1]):,} rows, {change.rows:,} running in conditions met before"),
+        *faults[1],
         *(line for record in records for line in notes_on(record)),
         ("Change", f"{form.value}: {change}, so {verdict}"),
     ]

@@ -13,6 +13,7 @@ from rgpr._support.files import replacing
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._records import watching
 from rgpr.tables._records.comparing import compare_records
+from rgpr.tables._records.faults import without_faults
 from rgpr.tables._records.fitting import fit_record
 from rgpr.tables._records.predicting import predict_record
 from rgpr.tables._records.rows import Form, in_time_order
@@ -32,7 +33,8 @@ def fit_files(flags: Mapping[str, Any]) -> None:
         if flags["figure"]:
             from rgpr.tables._records.figure import save_curve
 
-            save_curve(flags["figure"], fitted, in_time_order(record)[0].values)
+            rows, _ = without_faults(in_time_order(record)[0], form)
+            save_curve(flags["figure"], fitted, rows.values)
     _say(flags, fitted.summary, written)
 
 

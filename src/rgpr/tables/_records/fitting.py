@@ -11,6 +11,7 @@ import numpy as np
 from rgpr import approx
 from rgpr.approx._data.stops import find_stops
 from rgpr.tables._reading.record import Record
+from rgpr.tables._records.faults import without_faults
 from rgpr.tables._records.rows import Form, clock_of, in_time_order, notes_on, times_of
 from rgpr.tables._writing import summary
 
@@ -25,11 +26,12 @@ def fit_record(
 
     The summary's scores come from a trial fit that holds out the last fifth of the rows.
     """
-    rows, repeats = in_time_order(record)
+    complete, repeats = in_time_order(record)
+    rows, faults = without_faults(complete, form)
     x, y, time = form.encoded(rows.values), rows.values[:, -1], times_of(rows)
     if len(y) < _FEWEST_ROWS:
         raise ValueError(
-            f"a fit needs {_FEWEST_ROWS} rows without gaps, but the table has {len(y)}"
+            f"a fit needs {_FEWEST_ROWS} rows without gaps or faults, but the table has {len(y)}"
         )
     options = {"stops": not flags.get("keep_stops"), "bounds": _bounds(flags)}
     stopped = find_stops(x, y)[0] if options["stops"] else np.zeros(len(y), bool)
@@ -52,10 +54,12 @@ def fit_record(
     span = (
         f", from {label(time[0])} to {label(time[-1])}" if form.time else ", in the table's order"
     )
-    lacking = len(record.values) - len(y) - repeats
+    lacking = len(record.values) - len(complete.values) - repeats
+    faulty = f"{len(complete.values) - len(y):,} faulty (--keep-faults)"
     lines = [
         ("Rows", f"{len(used):,} fitted{span}"),
-        ("Left out", f"{lacking:,} with gaps, {repeats:,} repeated, {_stops(fitted)}"),
+        ("Left out", f"{lacking:,} with gaps, {repeats:,} repeated, {faulty}, {_stops(fitted)}"),
+        *faults,
         *notes_on(record),
         *(("Warning", str(each.message)) for each in caught if each.category is UserWarning),
         ("Thinning number", f"{fitted.thinning}: rows this far apart are nearly independent"),

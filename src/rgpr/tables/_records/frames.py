@@ -32,6 +32,7 @@ def fit(
         where: Use only some rows, as in `{"turbine": "WT1"}`.
         lowest, highest: Bounds on the value, within which means and intervals are kept.
         keep_stops: Fit the rows that look stopped or curtailed too.
+        keep_faults: Fit and watch spikes, frozen readings and a dead link's rows too.
         progress: Show progress bars.
         **options: The rest are as for `read`.
 
@@ -74,8 +75,9 @@ def watch(
         **options: The rest are as for `read`.
 
     Returns:
-        The columns of `predict`, and `alarm` and `stopped`. A row with an alarm says `since` when,
-        and gives `change_percent` with its 95% interval, `change_lower` to `change_upper`.
+        The columns of `predict`, and `alarm`, `stopped` and `fault`. A row with an alarm says
+        `since` when, and gives `change_percent` with its 95% interval, `change_lower` to
+        `change_upper`.
     """
     rows = Form.of(fitted).read(_checked(record), options)
     state, false_alarm_rate = options.get("state"), options.get("false_alarm_rate")

@@ -34,6 +34,7 @@ class Form:
     dated: bool = False
     ranges: tuple[tuple[float, float], ...] = ()
     summary: str = ""
+    keep_faults: bool = False
 
     @classmethod
     def named(cls, flags: Mapping[str, Any]) -> "Form":
@@ -43,7 +44,8 @@ class Form:
         inputs = tuple(name for name in inputs if name not in angles)
         if flags["value"] in (*time, *inputs, *angles):
             raise ValueError(f"--value {flags['value']} cannot also be an input or the time")
-        return cls(time, inputs, angles, flags["value"], select(ParseOptions, flags))
+        spelling, keep_faults = select(ParseOptions, flags), bool(flags.get("keep_faults"))
+        return cls(time, inputs, angles, flags["value"], spelling, keep_faults=keep_faults)
 
     @classmethod
     def of(cls, fitted: approx.Fitted) -> "Form":
@@ -91,6 +93,10 @@ def times_of(record: Record) -> Float[np.ndarray, " rows"]:
     return np.arange(len(record.values), dtype=float) if record.time is None else record.time
 
 
+def rows_of(record: Record, rows: np.ndarray) -> Record:
+    return dataclasses.replace(record, time=times_of(record)[rows], values=record.values[rows])
+
+
 def in_time_order(record: Record) -> tuple[Record, int]:
     """The distinct rows without gaps, sorted by time, and the number of repeats left out."""
     table = np.column_stack([times_of(record), record.values])
@@ -100,8 +106,7 @@ def in_time_order(record: Record) -> tuple[Record, int]:
     repeated = pd.DataFrame(table[rows]).duplicated().to_numpy()
     rows = rows[~repeated]
     rows = rows[np.argsort(table[rows, 0], kind="stable")]
-    ordered = dataclasses.replace(record, time=table[rows, 0], values=record.values[rows])
-    return ordered, int(repeated.sum())
+    return rows_of(record, rows), int(repeated.sum())
 
 
 def clock_of(record: Record) -> Clock:

@@ -1,7 +1,7 @@
 """Watching a record for a change of output, in one run or as its file grows.
 
-A log keeps every row with its results. So a corrected or late row just has the watch run again from
-the start, and a result file can always be written afresh.
+A log keeps every row with its results. So a corrected or late row, or a fault that shows only in
+hindsight, just has the watch run again from the start, and a result file can be written afresh.
 """
 
 import dataclasses
@@ -10,23 +10,33 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from rgpr import approx, online
 from rgpr._support import archive
 from rgpr._support.numerics import numerics
-from rgpr.approx._fitted.residuals import fingerprint, shared_term
+from rgpr.approx._fitted.residuals import faults_after, fingerprint, shared_term
 from rgpr.online import _storage
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.record import Record
+from rgpr.tables._records.faults import describe_faults, name_faults
 from rgpr.tables._records.merging import first_copy, merged, overlap_start
 from rgpr.tables._records.predicting import errors
-from rgpr.tables._records.rows import Form, clock_of, estimates, is_complete, notes_on, result_table
+from rgpr.tables._records.rows import (
+    Form,
+    clock_of,
+    estimates,
+    is_complete,
+    notes_on,
+    result_table,
+    rows_of,
+)
 from rgpr.tables._resuming.outlying_times import first_outlying
 from rgpr.tables._writing import summary
 
 _FOUND = ("mean", "sd", "stopped", "since", "change_percent", "change_lower", "change_upper")
 _OF_EVERY_COPY = _FOUND.index("since")  # An alarm is given at the first copy of a row alone.
+_OPEN = 32  # Rows left out of the state. A fault that is found to begin earlier costs a fresh run.
 _AFRESH = "or start afresh with another --state"
 
 
@@ -42,6 +52,7 @@ class Log:
     state: Any
     settled: int
     rate: float | None
+    faults: Int[np.ndarray, "rows 2"] | None = None  # format 2 has none
 
 
 _SCHEMA = _storage.SCHEMA.within("state of rgpr watch", Log)
@@ -82,19 +93,40 @@ def watch_record(
 
     order, copy, state, done = _followed(rows), first_copy(rows), None, 0
     found = np.full((len(rows), len(_FOUND)), np.nan)
+    faults = _faults(fitted, rows, order[copy[order] == order])[copy]
+    sound = _blanked(rows, faults)
     if saved is not None and _counts_once(saved):
         old = _followed(saved.rows)[: saved.settled]
-        if np.array_equal(saved.rows[old], rows[order[: len(old)]], equal_nan=True):
+        learnt = _blanked(saved.rows, saved.faults)[old]
+        if np.array_equal(learnt, sound[order[: len(old)]], equal_nan=True):
             state, done = saved.state, len(old)
             found[order[:done]] = saved.found[old]
-    # The last row may be half written, and an outlying time may yet be corrected.
+    # The last rows may be half written or prove faulty, and an outlying time may yet be corrected.
     time = rows[order, 0]
-    settled = max(int(np.sum(time < first_outlying(time, form.dated, time[:0]))) - 1, done)
+    settled = max(int(np.sum(time < first_outlying(time, form.dated, time[:0]))) - _OPEN, done)
     final, open_ = (part[copy[part] == part] for part in (order[done:settled], order[settled:]))
-    state, found[final] = _forecast(fitted, rows[final], state, rate)
-    _, found[open_] = _forecast(fitted, rows[open_], state, rate)
+    state, found[final] = _forecast(fitted, sound[final], state, rate)
+    _, found[open_] = _forecast(fitted, sound[open_], state, rate)
     found[:, :_OF_EVERY_COPY] = found[copy, :_OF_EVERY_COPY]
-    return Log(rows, found, state, settled, rate), own
+    return Log(rows, found, state, settled, rate, faults), own
+
+
+def _faults(
+    fitted: approx.Fitted, rows: np.ndarray, order: np.ndarray
+) -> Int[np.ndarray, "rows 2"]:
+    """Each row's fault. Those in `order` are screened, if they have a reading."""
+    form, faults = Form.of(fitted), np.zeros((len(rows), 2), int)
+    order = order[np.isfinite(rows[order, -1])]
+    if not form.keep_faults:
+        faults[order] = faults_after(fitted, form.encoded(rows[order, 1:]), rows[order, -1])
+    return faults
+
+
+def _blanked(rows: np.ndarray, faults: Int[np.ndarray, "rows 2"] | None) -> np.ndarray:
+    """The rows, with no reading in those that have a fault."""
+    if faults is None:
+        return rows
+    return np.column_stack([rows[:, :-1], np.where(faults[:, 0], np.nan, rows[:, -1])])
 
 
 def _counts_once(log: Log) -> bool:
@@ -141,7 +173,9 @@ def results(fitted: approx.Fitted, log: Log, shown: np.ndarray, record: Record) 
     alarm, stopped = ~np.isnan(since), stopped == 1
     columns = estimates(fitted, mean, sd) | {"alarm": alarm}
     columns |= dict(zip(_FOUND[3:], [Clock(form.dated).values(since), *change], strict=True))
-    columns |= {"stopped": stopped, "outside": form.outside(rows[:, 1:])}
+    assert log.faults is not None
+    fault = name_faults(log.faults[shown], form)
+    columns |= {"stopped": stopped, "outside": form.outside(rows[:, 1:]), "fault": fault}
     whole = Record(rows[:, 1:], rows[:, 0], form.dated)
     table, label = result_table(form, whole, columns), clock_of(whole).label
     alarms = [
@@ -151,11 +185,13 @@ def results(fitted: approx.Fitted, log: Log, shown: np.ndarray, record: Record) 
     ]
     repeated = first_copy(rows) != np.arange(len(rows))
     mean, stopped = np.where(repeated, np.nan, mean), stopped & ~repeated
+    scored = np.where(stopped | repeated | (fault != ""), np.nan, rows[:, -1])
     lines = [
         ("Rows", f"{np.isfinite(mean).sum():,} watched, {stopped.sum():,} of them stopped"),
         *([("Repeated", f"{repeated.sum():,} rows, which count once")] if repeated.any() else []),
+        *describe_faults(fault[~repeated], rows_of(whole, ~repeated)),
         *notes_on(record),
-        *errors("One step ahead", np.where(stopped | repeated, np.nan, rows[:, -1]), mean, sd),
+        *errors("One step ahead", scored, mean, sd),
         *([("Alarm", text) for text in alarms] or [("Alarms", "none")]),
     ]
     table.attrs["summary"] = summary.text(lines)

@@ -20,6 +20,7 @@ from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._mapping.progress import Progress
 from rgpr.tables._options import Options
+from rgpr.tables._reading.anchors import Anchors
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._resuming.checksums import Checksums
@@ -49,6 +50,7 @@ class Checkpoint:
     crs: str | None = None
     nearest: Float[np.ndarray, " targets"] | None = None  # the distance to any reading so far
     journal: Entries | None = None
+    anchors: Anchors | None = None
 
     @property
     def history(self) -> tuple[float, Float[np.ndarray, " maps"]]:
@@ -100,7 +102,7 @@ class Checkpoint:
 
 _SCHEMA = storage.SCHEMA.within(
     "state of rgpr run",
-    *(Checkpoint, Checksums, Clock, Columns, Entries, Grid, *saving.CLASSES),
+    *(Anchors, Checkpoint, Checksums, Clock, Columns, Entries, Grid, *saving.CLASSES),
     **saving.RETIRED,
 )
 

@@ -15,9 +15,9 @@ from rgpr.tables._mapping.maps import Map
 from rgpr.tables._mapping.planning.plan import Plan
 from rgpr.tables._mapping.progress import Progress
 from rgpr.tables._options import Options
-from rgpr.tables._reading.cleaning import Table
+from rgpr.tables._reading.anchors import Anchors
+from rgpr.tables._reading.cleaning import Earlier, Table
 from rgpr.tables._reading.clock import Clock
-from rgpr.tables._reading.options import Columns
 from rgpr.tables._resuming import checkpoint, outlying_times, revision
 from rgpr.tables._resuming.checksums import Checksums, check_afresh, check_pair
 from rgpr.tables._writing.geography.areas import distances
@@ -44,8 +44,11 @@ class ResumedRun:
         self._written: list[Checksums] = []
 
     @property
-    def columns(self) -> Columns | None:
-        return self.saved and self.saved.plan.columns
+    def earlier(self) -> Earlier | None:
+        if (saved := self.saved) is None:
+            return None
+        # Readings are known again by their places, so a run that held no station must not begin to.
+        return Earlier(saved.plan.columns, saved.anchors or Anchors.empty(), saved.pending.place)
 
     @property
     def start(self) -> tuple[Plan, Progress] | None:
@@ -178,4 +181,6 @@ class ResumedRun:
         saved = checkpoint.Checkpoint(job.plan, job.options, job.settled, counted, pending, names)
         final = float(np.max(times[settled], initial=final))
         known = {"written": Checksums.joined(self._written), "journal": journal.entries()}
-        return dataclasses.replace(saved, final=final, **known, **self._handed_on)
+        return dataclasses.replace(
+            saved, final=final, anchors=table.anchors, **known, **self._handed_on
+        )

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from rgpr._support.sphere import seam_of, wrap_longitudes
 from rgpr.tables._reading.clock import round_number
 from rgpr.tables._reading.places import Places
+from rgpr.tables._reading.strays import find_strays
 
 MAX_TARGETS = 4_000_000
 _USUAL_NODES = 2500
@@ -76,12 +77,13 @@ def choose_grid(
     spacing: float | None,
     bounds: tuple[float, float, float, float] | None,
 ) -> Grid:
-    """Unless told otherwise, about 2,500 nodes at round coordinates that cover the readings."""
+    """Unless told otherwise, about 2,500 nodes at round coordinates, over all but strays."""
     if spacing is not None and not 0 < spacing < math.inf:
         raise ValueError(f"--spacing must be positive and finite, got {spacing}")
     if bounds is not None:
         low, high = _corners(bounds, geographic)
     else:
+        place = place[~find_strays(place, geographic)[0]]
         place = wrap_longitudes(place, seam_of(place)) if geographic else place
         low, high = place.min(axis=0), place.max(axis=0)
     if spacing is None:
