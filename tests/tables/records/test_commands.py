@@ -36,6 +36,14 @@ PAST, FUTURE = RECORD[:2000], RECORD[2000:].reset_index(drop=True)
 FAULTY = FUTURE.assign(power=FUTURE.power * np.where(FUTURE.index < 600, 1, 0.95))
 
 
+def with_faults(frame):
+    frame = frame.copy()
+    frame.loc[100:299, "speed"] = 12.0
+    frame.loc[400:449, ["speed", "direction", "power"]] = frame.iloc[399, 1:].to_numpy(float)
+    frame.loc[[20, 550], "power"] = 400, -300
+    return frame
+
+
 def rgpr(line, frame=None, succeeds=True):
     if frame is not None:
         frame.to_csv("in.csv", index=False)
@@ -46,10 +54,11 @@ def rgpr(line, frame=None, succeeds=True):
 
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
-    """From a record with stops, curtailment and gaps, written out of order."""
+    """From a record with stops, curtailment, faults and gaps, written out of order."""
     folder, spell = tmp_path_factory.mktemp("model"), np.arange(2000) // 20 % 20
     power = np.select([spell == 3, spell >= 18], [0, PAST.power.clip(upper=50)], PAST.power)
-    spoilt = PAST.assign(power=power, speed=PAST.speed.mask(PAST.index % 100 == 7))
+    spoilt = with_faults(PAST.assign(power=power))
+    spoilt.loc[7::100, "speed"] = np.nan
     spoilt[::-1].to_csv(folder / "past.csv", index=False)
     files = f"{folder}/past.csv --out {folder}/m.npz --figure {folder}/m.png"
     return folder, rgpr(f"fit {files} {FLAGS} --highest 100")
@@ -72,6 +81,7 @@ def assert_same(found, expected):
 def test_fit_says_what_it_found_and_is_not_spoilt_by_stops(made, model):
     folder, printed = made
     assert "20 with gaps" in printed and 150 < model.stopped < 210
+    assert "249 faulty" in printed and "frozen speed: 198 rows" in printed
     assert f"Thinning number {model.thinning}" in printed and "RMSE" in printed
     assert printed.index("speed ±") < printed.index("direction ±")
     assert (folder / "m.png").read_bytes().startswith(b"\x89PNG")
@@ -101,6 +111,22 @@ def test_an_alarm_says_since_when_and_how_much_and_stops_raise_none(model):
     assert abs(pd.Timestamp(alarm.since) - FUTURE.t[600]) < pd.Timedelta("8h")
     shuffled = FAULTY.sample(frac=1, random_state=0)
     np.testing.assert_allclose(tables.watch(model, shuffled)["mean"].sort_index(), found["mean"])
+
+
+def test_a_standstill_in_light_wind_raises_no_alarm(model):
+    still = FUTURE.assign(speed=FUTURE.speed / 2, power=0.0)
+    assert not tables.watch(model, still).alarm.any()
+
+
+def test_a_watch_names_faults_across_runs_and_still_finds_a_loss(model):
+    spoilt = with_faults(FAULTY)
+    whole = watch(spoilt, "--out whole.csv")
+    counts = {"frozen speed": 200, "dead link": 50, "spike in power": 2}
+    assert whole.fault.value_counts().to_dict() == counts
+    assert whole.alarm.sum() == 1 and whole.alarm.idxmax() > 600
+    for rows in (slice(105), slice(105, 401), slice(401, None)):
+        found = watch(spoilt[rows])
+    assert_same(found, whole)
 
 
 def test_a_watch_resumes_however_the_file_arrives(model):
@@ -147,7 +173,11 @@ def test_a_watch_refuses_to_lose_rows(model):
         )
     with locked(Path("s.npz")):
         assert "locked by another run" in watch(FAULTY, succeeds=False)
-    approx.save("m.npz", tables.fit(PAST[:300], time="t", input="speed", value="power"))
+    other = tables.fit(
+        with_faults(PAST)[:300], time="t", input="speed", value="power", keep_faults=True
+    )
+    assert " 0 faulty" in other.summary
+    approx.save("m.npz", other)
     assert "another model" in watch(FAULTY, succeeds=False)
     assert Path("w.csv").read_bytes() == before
 
@@ -163,7 +193,8 @@ def test_without_times_the_rows_order_serves_and_names_stay_text():
 
 def test_compare_finds_a_gain_and_its_interval_covers_no_change():
     gained = RECORD.assign(power=RECORD.power * np.where(RECORD.index < 2000, 1, 1.02))
-    assert "a real change" in rgpr(f"compare in.csv {FLAGS} --split 2024-01-14T21:20", gained)
+    printed = rgpr(f"compare in.csv {FLAGS} --split 2024-01-14T21:20", with_faults(gained))
+    assert "a real change" in printed and "dead link: 50 rows" in printed
     same = tables.compare(PAST, FUTURE, time="t", input="speed", angle="direction", value="power")
     assert -2 < same.lower < 0 < same.upper < 2
 

@@ -42,3 +42,15 @@ def test_a_resumed_run_gives_the_dense_mean_and_sd_of_a_region(stations, method)
     assert last.region_mean.item() == pytest.approx(mean.mean(), abs=0.01)
     assert last.region_sd.item() == pytest.approx(np.sqrt(covariance.mean()), rel=0.01)
     assert last.region_sd.item() < 0.9 * inside["sd"].mean()
+
+
+def test_wandering_stations_are_held_at_the_same_places_in_a_resumed_run(stations):
+    rows = stations[:48].assign(station=[f"S{i % 12}" for i in range(48)])
+    rows[["lon", "lat"]] += np.random.default_rng(0).normal(0, 3e-5, (48, 2))
+    options = PLAIN | {"method": "stations", "station": "station"}
+    for part in (rows[:30], rows[30:40], rows[20:]):
+        rgpr_run(part, **options, out="parts.nc", state="s.npz")
+    rgpr_run(rows, **options, out="whole.nc")
+    parts, whole = (xr.load_dataset(name) for name in ("parts.nc", "whole.nc"))
+    assert "12 wander" in whole.attrs["summary"]
+    np.testing.assert_allclose(parts["mean"], whole["mean"], atol=1e-6)

@@ -100,6 +100,8 @@ def find_faults(x: Float[np.ndarray, "rows dim"], y: Column, past: Rows | None =
     if len(usual) < _FEWEST_ROWS or not len(rows):
         return faults
     dead = _dead(rows, [_Habits.of(column) for column in usual.T])
+    if past is None and dead.any():  # The dead rows made repeats look commoner than they are.
+        dead |= _dead(rows, [_Habits.of(column) for column in rows[~dead].T])
     faults[dead, 0] = Fault.DEAD_LINK
     faults[~dead] = _in_columns(rows[~dead], past)
     return faults
