@@ -50,7 +50,7 @@ def test_a_planted_fault_is_found_in_its_column(column, rows, value, kind):
 
 
 def test_a_dead_link_keeps_its_last_true_row():
-    dead = SPELL | (ROW % 100 > 96)
+    dead = SPELL | (ROW % 100 > 93)
     for found in screened(SOUND.iloc[np.maximum.accumulate(ROW * ~dead)]):
         np.testing.assert_array_equal(found[:, 0], Fault.DEAD_LINK * dead[1500:])
 

@@ -160,7 +160,7 @@ def _against_curve(rows: Rows, past: Rows | None, habits: list[_Habits]) -> Defi
         both, pairs = rows, list(zip(rows.T, habits, strict=True))
         doubts = [own.apart(column) for column, own in pairs]
         doubts += [long for pair in pairs[:-1] if (long := _long_runs(*pair)).mean() < 0.5]
-        trusted = ~np.any(doubts, axis=0)
+        trusted = np.sum(doubts, axis=0) == 0
     else:
         both = np.vstack([past, rows])
         trusted = np.arange(len(both)) < len(past)

@@ -25,7 +25,7 @@ class Deficit(NamedTuple):
 
 def shows_a_curve(x: Float[np.ndarray, "rows dim"], y: Column) -> bool:
     """Are the rows many and varied enough for a rough curve?"""
-    return len(y) >= _FEWEST_ROWS and len(np.unique(y)) >= _FEWEST_VALUES and varying(x).any()
+    return len(y) >= _FEWEST_ROWS and len(np.unique(y)) >= _FEWEST_VALUES and any(varying(x))
 
 
 def below_rough_curve(x: Float[np.ndarray, "rows dim"], y: Column, trusted: Mask) -> Deficit:

@@ -48,7 +48,7 @@ class Anchors:
             for each in (offsets, steps)
         )
         centres = np.unique(centres, axis=0)
-        spacing = np.median(np.asarray(KDTree(centres).query(centres, [2])[0]))
+        spacing = np.median(np.asarray(KDTree(centres).query(centres, 2)[0])[:, 1])
         negligible, most = (
             min(share * spacing, km if geographic else np.inf)
             for share, km in (_NEGLIGIBLE, _MOST_SCATTER)

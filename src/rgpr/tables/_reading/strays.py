@@ -31,7 +31,7 @@ _MOST_NAMED = 10
 def find_strays(place: Place, geographic: bool) -> tuple[Bool[np.ndarray, " rows"], list[str]]:
     """Mark the rows that lie far from all the others, and list the slips that would explain any."""
     site, distinct = pd.factorize(place[:, 0] + 1j * place[:, 1])
-    sites, count = np.column_stack([distinct.real, distinct.imag]), len(distinct)
+    sites, count = np.asarray(distinct).view(float).reshape(-1, 2), len(distinct)
     points = to_cartesian if geographic else np.asarray
     centre = np.median(points(sites), axis=0)
 
