@@ -151,7 +151,7 @@ def _in_columns(rows: Rows, past: Rows | None) -> Faults:
     found = np.column_stack([*frozen[:-1], *spikes[:-1], frozen[-1], spikes[-1]])
     causes = [(kind, i) for kind in (Fault.FROZEN, Fault.SPIKE) for i in range(len(habits) - 1)]
     causes += [(kind, len(habits) - 1) for kind in (Fault.FROZEN, Fault.SPIKE)]
-    return np.array(causes)[found.argmax(axis=1)] * found.any(axis=1)[:, None]
+    return np.array(causes)[found.argmax(axis=1)] * found.any(axis=1, keepdims=True)
 
 
 def _against_curve(rows: Rows, past: Rows | None, habits: list[_Habits]) -> Deficit:
@@ -160,7 +160,7 @@ def _against_curve(rows: Rows, past: Rows | None, habits: list[_Habits]) -> Defi
         both, pairs = rows, list(zip(rows.T, habits, strict=True))
         doubts = [own.apart(column) for column, own in pairs]
         doubts += [long for pair in pairs[:-1] if (long := _long_runs(*pair)).mean() < 0.5]
-        trusted = np.sum(doubts, axis=0) == 0
+        trusted = ~np.any(doubts, axis=0)
     else:
         both = np.vstack([past, rows])
         trusted = np.arange(len(both)) < len(past)
