@@ -14,9 +14,10 @@ class Monitor(eqx.Module):
         statistic: The test statistic for a change. It is the log of the evidence, except that
             `Stations` gives how much rougher than usual the batch was, in standard deviations.
         threshold: The statistic above which the alarm is raised. Many readings that go wrong
-            together can raise it too.
+            together can raise it too, as can a step that a network's stations share.
         weight_kept: What the old readings' covariance with the present was multiplied by, at
-            `place` if the change was local. It is 1 if nothing was forgotten.
+            `place` if the change was local. It is 1 if nothing was forgotten. A network forgets
+            everywhere, and after a region's shift it waits for the next batch to do so.
         set_aside: The rows left out as outliers. Where the outputs are stacked, it has a last
             axis for them, as each value is judged alone.
         noise_scale: The noise variance that the readings show, over the one that was stated.
@@ -24,8 +25,8 @@ class Monitor(eqx.Module):
             means nothing while `reach` is zero.
         reach: The radius of the change: zero if none was found, and infinite for the whole field.
             It is in km under `LonLat`. `Adaptive` measures it along the kernel's shortest axis.
-        suspect: The stations that keep being wrong, in the order of a network's `places`. Other
-            kinds of state know no stations, so for them it is empty.
+        suspect: The stations that are stuck or keep being wrong, in the order of a network's
+            `places`. Other kinds of state know no stations, so for them it is empty.
     """
 
     statistic: Float[Array, ""]

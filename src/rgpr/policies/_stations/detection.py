@@ -98,12 +98,12 @@ def detect(
 
     alarm = (alarm & ~found.is_old) | outvoted
     used = jnp.where(forget, trusted.used | (outvoted & screening.movable), used)
-    centre, reach = shifts.disc(points, region)
+    (centre, reach), nowhere = shifts.disc(points, region), jnp.zeros(geometry.axes, dtype)
     return Detection(
         *(alarm, forget, statistic, threshold),
         set_aside=live & ~used,
         suspect=after.suspect | screening.stuck,
-        place=jnp.where(is_regional, geometry.unembed(centre), jnp.where(alarm, jnp.nan, 0)),
+        place=select(is_regional, geometry.unembed(centre), jnp.where(alarm, jnp.nan, nowhere)),
         reach=jnp.where(is_regional, reach, jnp.where(alarm, jnp.inf, 0)),
         statistics=after,
     )

@@ -45,8 +45,8 @@ class Stations(AbstractPolicy):
         false_alarm_rate: About the chance of an alarm at an ordinary step. With None it raises no
             alarms and sets nothing aside.
         outlier: A reading this many standard deviations from what the others imply is set aside.
-            The limit rises on rough days and for heavy tails, and falls for a station that has
-            been wrong lately.
+            The limit rises on rough days, for heavy tails and with few stations, and falls for a
+            station that has been wrong lately.
     """
 
     capacity: int = eqx.field(static=True)

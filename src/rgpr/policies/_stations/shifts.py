@@ -66,7 +66,8 @@ def errors_of(prediction: Prediction, forecast: Field, among: Bool[Array, " k"])
     field = diagonal(joint.prior) - prediction.noise
     among &= (field > 0) & jnp.isfinite(forecast.mean)
     sd, field_sd = (jnp.sqrt(jnp.where(among, each, 1)) for each in (variance, field))
-    return Errors(jnp.where(among, joint.rows.y[:, 0] - forecast.mean, 0) / sd, sd, field_sd, among)
+    error = jnp.asarray(jnp.where(among, joint.rows.y[:, 0] - forecast.mean, 0))
+    return Errors(error / sd, sd, field_sd, among)
 
 
 class Shift(NamedTuple):

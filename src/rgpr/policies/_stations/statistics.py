@@ -64,7 +64,7 @@ class StationStatistics(eqx.Module):
         found = jnp.zeros_like(self.cusum).at[slot].set(step, mode="drop")
         # With a CUSUM of 1 no reading is believed, until good ones have brought it down.
         cusum = jnp.where(found > 0, jnp.maximum(self.cusum, 1), self.cusum)
-        offset = jnp.where(found > 0, found, jnp.where(cusum > 0, self.offset, 0))
+        offset = jnp.where(found > 0, found, self.offset * (cusum > 0))
         return dataclasses.replace(self, cusum=cusum, offset=offset)
 
     def is_outvoted(self, stations: Int[Array, ""]) -> Bool[Array, ""]:

@@ -79,7 +79,7 @@ class Journal:
         self.blank += [latest.time] * bool(np.isnan(latest.mean).all(axis=0).any())
         for row, column in np.argwhere(latest.extreme) if latest.extreme is not None else ():
             place, value = latest.readings.place[row], latest.readings.values[row, column]
-            self.extremes.append([latest.time, *place, column, value])
+            self.extremes.append([latest.time, *map(float, (*place, column, value))])
         for x, y in latest.suspects:
             self.suspects.setdefault(place := (float(x), float(y)), []).append(latest.time)
             if not self.names.get(place):
