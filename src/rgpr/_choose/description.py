@@ -1,7 +1,7 @@
 """What was chosen, as labelled lines of plain words."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 from rgpr import kernels
 from rgpr._choose.design import Design, Setup
@@ -19,6 +19,14 @@ _SCALES = {
     "direction": "as a direction, which wraps at 360",
 }
 
+_REASONS = {
+    "rougher": "had come to vary far more than where the model was fitted",
+    "calmer": "had come to vary far less than where the model was fitted",
+    "outside": "had left the range of its transform",
+    "wetter": "had become far wetter than where the model was fitted",
+}
+_LISTED = 10
+
 
 def describe_method(setup: Setup, design: Design) -> str:
     return f"{METHODS[design.method].words}, {design.reason} ({setup.option('method')})"
@@ -30,6 +38,8 @@ def describe_model(setup: Setup, design: Design, tracker: Tracker) -> Lines:
     pairs = zip(setup.names, tracker.scaling.scales, strict=True)
     modelled = "; ".join(f"{name} {_SCALES[scale.name]}" for name, scale in pairs)
     fitted_on = context.tagged(f"the first {design.opening:,} readings", "opening")
+    if tracker.restarts:
+        fitted_on = f"{tracker.restarts[-1].readings:,} later readings, on starting afresh"
     fitted_on += ", and again each time the record grows by half" * (tracker.refit is not None)
     fitted_on += "; the fit did not converge" * (not tracker.converged)
     monitor = "alarms are raised, and wrong readings set aside"
@@ -37,12 +47,38 @@ def describe_model(setup: Setup, design: Design, tracker: Tracker) -> Lines:
         monitor = "none; every reading is believed"
     return [
         ("Modelled", context.tagged(modelled, "transform")),
+        *_clamped(context, tracker),
         *METHODS[design.method].describe(context, tracker.states, fitted_on),
         ("Cycles", context.tagged(_cycles(context, tracker), "cycle")),
         *_slopes(tracker),
         *_links(context),
         ("Monitor", context.tagged(monitor, "policy")),
     ]
+
+
+def describe_restarts(setup: Setup, tracker: Tracker, label: Callable[[float], str]) -> Lines:
+    """When and why the models were last started afresh. `label` puts a time in words."""
+    return [
+        ("Restarted", f"at {label(own.time)}, as {setup.names[own.column]} {_REASONS[own.reason]}")
+        for own in tracker.restarts
+        if own.reason in _REASONS
+    ][-_LISTED:]
+
+
+def _clamped(context: Context, tracker: Tracker) -> Lines:
+    lines = []
+    for name, scale, count in zip(
+        context.setup.names, context.scaling.scales, tracker.clamped, strict=False
+    ):
+        words = {
+            "sqrt": "below zero, taken as 0 for the square root",
+            "log": f"at or below zero, taken as {scale.floor:.3g} for the logarithm",
+        }.get(scale.name)
+        if words is None or tracker.restarts:
+            words = "at or below zero, raised into the range of the transform then in use"
+        words = f"{name}: {count:,} reading{'s' * (count > 1)} {words}"
+        lines += [("Clamped", context.tagged(words, "transform"))] * (count > 0)
+    return lines
 
 
 def _cycles(context: Context, tracker: Tracker) -> str:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from rgpr import kernels
-from rgpr._choose.description import as_text, describe_method, describe_model
-from rgpr._choose.design import MOST_FITTED, Design, Setup, choose_design
+from rgpr._choose.description import as_text, describe_method, describe_model, describe_restarts
+from rgpr._choose.design import MOST_FITTED, Design, Setup, choose_design, plain_duration
 from rgpr._choose.methods.base import Context
 from rgpr._choose.readings import Readings
+from rgpr._choose.restarting import Restart, afresh, history_from, outdated
 from rgpr._choose.scaling import Scaling, choose_scaling
-from rgpr._choose.screening import too_negative
+from rgpr._choose.screening import stray_negatives, too_negative
 from rgpr._choose.settings import Settings, gives_a_size, with_periods
-from rgpr._choose.tracking import RestartHistory, begin, outdated
+from rgpr._choose.tracking import begin
 from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, precision_of, with_precision
 from rgpr._model.sample import sample_of
@@ -57,7 +58,8 @@ def choose(
     """Choose a method and a transform for some readings and fit a model, as `rgpr run` does.
 
     Like the command, it fits on an opening stretch, about the first third, so that the rest is a
-    fair test. Give a large `opening` to fit on everything. It cannot be traced.
+    fair test. Give a large `opening` to fit on everything. If the command would start afresh, it
+    fits on the readings since their variability last changed. It cannot be traced.
 
     Args:
         stream: As for `simulate`. Without times, the field is taken to be steady. Several
@@ -78,23 +80,30 @@ def choose(
     setup = Setup(checked, lonlat, names)
     with numerics():
         design = dataclasses.replace(choose_design(setup, readings), linked=outputs > 1)
-        scaling, screened = choose_scaling(setup, design, readings[: design.opening])
-        if _is_unlike_the_rest(setup, design, scaling, readings):
-            design = dataclasses.replace(design, opening=min(len(readings), MOST_FITTED))
-            scaling, screened = choose_scaling(setup, design, readings[: design.opening])
+        fitted, signed = readings[: design.opening], None
+        if restarts := _restarts(setup, design, readings):
+            fitted = _latest_alike(readings, restarts)
+            restarts = (*restarts[:-1], dataclasses.replace(restarts[-1], readings=len(fitted)))
+            # One transform has to serve the whole stream.
+            signed = np.any((readings.values < 0) & ~stray_negatives(readings.values), axis=0)
+            design = dataclasses.replace(design, opening=len(fitted))
+        scaling, screened = choose_scaling(setup, design, fitted, signed)
         if len({scale.name for scale in scaling.scales}) > 1:
             plain = setup._replace(settings={**setup.settings, "transform": "none"})
-            scaling, screened = choose_scaling(plain, design, readings[: design.opening])
+            scaling, screened = choose_scaling(plain, design, fitted)
         if stream.time is None:  # Only now, as a timescale that is given asks for a plain window.
             setup = setup._replace(settings={**setup.settings, "timescale": math.inf})
-        tracker = begin(Context(setup, design, scaling), readings[: design.opening], screened)
-        lines = describe_model(setup, design, dataclasses.replace(tracker, refit=None))
+        tracker = begin(Context(setup, design, scaling), fitted, screened)
+        scaling = _with_least_floor(scaling, readings)
+        tracker = dataclasses.replace(tracker, scaling=scaling, refit=None, restarts=restarts)
+        lines = describe_model(setup, design, tracker.counting(scaling.clamped(readings.values)))
+        lines += describe_restarts(setup, tracker, plain_duration)
         model, policy = jax.device_get((tracker.states[0].window.model, tracker.states[0].policy))
         model = _in_own_units(model, scaling)
     return Choice(
         with_precision(model, precision_of(stream)),
         jax.tree.map(jnp.asarray, policy),
-        min(scaling.scales, key=lambda scale: scale.floor).transform,
+        scaling.scales[0].transform,
         design.method,
         as_text([("Method", describe_method(setup, design)), *lines]),
     )
@@ -153,13 +162,41 @@ def _as_period(given: Any) -> float:
         ) from None
 
 
-def _is_unlike_the_rest(setup: Setup, design: Design, scaling: Scaling, readings: Readings) -> bool:
-    """Would the command, having fitted on the opening, come to start afresh?"""
-    fitted = readings[: design.opening].totals()
-    history = RestartHistory(readings[:0], fitted, np.zeros_like(fitted))
-    ends = np.cumsum(np.unique(readings.time, return_counts=True)[1])
-    found = outdated(setup.settings, scaling, history, readings, ends)
-    return bool(found.any()) and not gives_a_size(setup.settings)
+def _restarts(setup: Setup, design: Design, readings: Readings) -> tuple[Restart, ...]:
+    """The fresh starts that the command would make, having fitted on the opening."""
+    if gives_a_size(setup.settings):
+        return ()
+    scaling, _ = choose_scaling(setup, design, readings[: design.opening])
+    history, found = history_from(design, scaling, readings[: design.opening]), []
+    while len(readings):
+        ends = np.cumsum(np.unique(readings.time, return_counts=True)[1])
+        due = outdated(setup.settings, design, scaling, history, readings, ends).any(axis=(1, 2))
+        if not due.any():
+            break
+        first, last = np.append(0, ends)[np.argmax(due) :][:2]
+        history, new = (
+            history.after(setup.settings, scaling, readings[:first]),
+            readings[first:last],
+        )
+        restart, _, scaling, _, history = afresh(setup, design, scaling, history, new)
+        history, readings = history.after(setup.settings, scaling, new), readings[last:]
+        found.append(restart)
+    return tuple(found)
+
+
+def _latest_alike(readings: Readings, restarts: tuple[Restart, ...]) -> Readings:
+    """The readings since their variability last changed, if those have some of every column."""
+    changes = (own.since for own in restarts if own.reason in ("rougher", "calmer"))
+    latest = readings[readings.time >= max(changes, default=-math.inf)][-MOST_FITTED:]
+    return readings if np.isnan(latest.values).all(axis=0).any() else latest
+
+
+def _with_least_floor(scaling: Scaling, readings: Readings) -> Scaling:
+    """Give every logarithm one floor, which is below all the stream's positive readings."""
+    least = float(np.min(readings.values, where=readings.values > 0, initial=np.inf)) / 2
+    floor = min(least, *(scale.floor for scale in scaling.scales))
+    scales = tuple(dataclasses.replace(scale, floor=floor) for scale in scaling.scales)
+    return dataclasses.replace(scaling, scales=scales)
 
 
 def _in_own_units(model: Model, scaling: Scaling) -> Model:

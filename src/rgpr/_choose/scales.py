@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rgpr import transforms
 from rgpr._model.field import Field
@@ -29,7 +29,7 @@ class Values(NamedTuple):
 class Scale:
     """A direction is modelled as two channels, its cosine and sine, and the others as one.
 
-    A logarithm takes readings below `floor` to be at it.
+    A logarithm takes readings that are not positive to be at `floor`.
     """
 
     name: str = "none"
@@ -44,11 +44,18 @@ class Scale:
         """The library's transform, for a square root or a logarithm."""
         return {"sqrt": transforms.Sqrt(), "log": transforms.Log(self.floor)}.get(self.name)
 
+    def clamps(self, values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
+        """Which readings lie outside the transform's range, and so are taken for its edge."""
+        return values <= 0 if self.name == "log" else (values < 0) & (self.name == "sqrt")
+
+    def _floored(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"]:
+        return np.where(self.clamps(values), self.floor, values)
+
     def forward(self, values: Float[np.ndarray, " rows"]) -> Float[np.ndarray, "rows channels"]:
         if self.name == "direction":
             return np.column_stack([np.cos(np.radians(values)), np.sin(np.radians(values))])
-        transform = self.transform
-        return np.asarray(values if transform is None else transform.forward(values))[:, None]
+        function = {"sqrt": np.sqrt, "log": np.log}.get(self.name, np.asarray)
+        return function(self._floored(values))[:, None]
 
     def error(self, values: np.ndarray, sd: np.ndarray) -> Float[np.ndarray, " rows"]:
         """A reading's own standard deviation, on this scale."""
@@ -56,7 +63,7 @@ class Scale:
             return np.radians(sd) / 2**0.5
         if self.name == "sqrt":
             return sd / (2 * np.sqrt(np.maximum(values, sd / 2) + np.finfo(float).tiny))
-        return sd / np.maximum(values, np.maximum(sd, self.floor)) if self.name == "log" else sd
+        return sd / np.maximum(self._floored(values), sd) if self.name == "log" else sd
 
     def difference(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return (a - b + 180) % 360 - 180 if self.name == "direction" else a - b

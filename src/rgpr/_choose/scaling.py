@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rgpr._choose.design import Design, Setup
 from rgpr._choose.readings import Readings
@@ -15,6 +15,7 @@ from rgpr._choose.screening import (
     gross_outliers,
     is_intermittent,
     neighbours_of,
+    stray_negatives,
 )
 from rgpr._choose.settings import describes_one_window, gives_a_size
 from rgpr._model.sample import Sample
@@ -94,6 +95,12 @@ class Scaling:
             excess = np.nan_to_num(self._own_variance(readings) - self.usual_error)
         return Standardised(readings.time - self.origin, x, y, excess)
 
+    def clamped(
+        self, values: Float[np.ndarray, "rows outputs"]
+    ) -> Bool[np.ndarray, "rows outputs"]:
+        """Which readings lie outside the range of their column's transform."""
+        return np.column_stack([s.clamps(v) for s, v in zip(self.scales, values.T, strict=True)])
+
     def _own_variance(self, readings: Readings) -> Float[np.ndarray, " rows"]:
         assert readings.error is not None
         return (self.scales[0].error(readings.values[:, 0], readings.error) / self.spread[0]) ** 2
@@ -131,8 +138,16 @@ def _channels(scales: tuple[Scale, ...], values: np.ndarray) -> Float[np.ndarray
     return np.hstack([scale.forward(v) for scale, v in zip(scales, values.T, strict=True)])
 
 
-def choose_scaling(setup: Setup, design: Design, opening: Readings) -> tuple[Scaling, Standardised]:
-    """Choose each column's scale. Returns that, and the opening screened and standardised."""
+def choose_scaling(
+    setup: Setup,
+    design: Design,
+    opening: Readings,
+    signed: Bool[np.ndarray, " outputs"] | None = None,
+) -> tuple[Scaling, Standardised]:
+    """Choose each column's scale. Returns that, and the opening screened and standardised.
+
+    A few negative readings have no say in it, except in the columns known to be `signed`.
+    """
     settings, names, values = setup.settings, setup.names, opening.values
     if (absent := np.isnan(values).all(axis=0)).any():
         name = names[int(np.argmax(absent))]
@@ -141,11 +156,13 @@ def choose_scaling(setup: Setup, design: Design, opening: Readings) -> tuple[Sca
         )
     neighbours = neighbours_of(opening.time, design.unwrap(opening.place))
     wanted = settings.get("transform", "none" if describes_one_window(settings) else "auto")
+    strays = stray_negatives(values) & (True if signed is None else ~signed)
+    believed = np.where(strays, np.nan, values)
     scales = tuple(
-        choose_scale(name, column, neighbours, wanted)
-        for name, column in zip(names, values.T, strict=True)
+        choose_scale(name, column, neighbours, wanted, opening.covariates)
+        for name, column in zip(names, believed.T, strict=True)
     )
-    scales = alike(scales, values) if design.linked else scales
+    scales = alike(scales, believed) if design.linked else scales
     y = _channels(scales, values)
     unfit = np.column_stack([gross_outliers(channel, neighbours) for channel in y.T])
     y = np.where(unfit, np.nan, y)
@@ -153,7 +170,7 @@ def choose_scaling(setup: Setup, design: Design, opening: Readings) -> tuple[Sca
     if gives_a_size(settings):
         # A standard deviation in the readings' units has to mean the same for every column.
         spread = np.full_like(spread, spread.mean())
-    intermittent = tuple(is_intermittent(column) for column in values.T)
+    intermittent = tuple(is_intermittent(column) for column in believed.T)
     transformed = any(scale.name != "none" for scale in scales)
     origin, centre = float(opening.time[0]), np.nanmean(y, axis=0)
     scaling = Scaling(origin, scales, centre, spread, intermittent, transformed=transformed)

@@ -23,6 +23,9 @@ _LEAST_SKEW, _LEAST_GAIN = 0.7, 0.03
 # In multiples of the gap that one reading in twenty exceeds: twelve deviations, if Gaussian.
 _OUTLIER = 6.0
 _UNDERSHOOT = 0.2  # below zero, as a share of the typical reading, that noise can explain
+# Negative readings are strays if there is one, or up to these shares of all or of the zeros.
+_STRAYS, _STRAYS_AMONG_ZEROS = 0.01, 0.1
+_STRONG_EFFECT = 5.0  # the factor by which covariates change the readings, from end to end
 
 
 def in_space_and_time(
@@ -67,7 +70,22 @@ def is_intermittent(values: Float[np.ndarray, " rows"]) -> bool:
     return bool(len(known) and known.min() >= 0 and np.mean(known == 0) >= _INTERMITTENT)
 
 
-def choose_scale(column: str, values: np.ndarray, neighbours: np.ndarray, wanted: str) -> Scale:
+def stray_negatives(values: Float[np.ndarray, "rows outputs"]) -> Bool[np.ndarray, "rows outputs"]:
+    """The negative readings of each column that has too few to be of a signed quantity."""
+    negative, zeros, others = (
+        np.sum(own, axis=0) for own in (values < 0, values == 0, values >= 0)
+    )
+    most = np.maximum(np.maximum(_STRAYS * others, _STRAYS_AMONG_ZEROS * zeros), others > 0)
+    return (values < 0) & (negative <= most)
+
+
+def choose_scale(
+    column: str,
+    values: Float[np.ndarray, " rows"],
+    neighbours: Int[np.ndarray, "rows neighbours"],
+    wanted: str,
+    covariates: Float[np.ndarray, "rows covariates"] | None = None,
+) -> Scale:
     known = values[~np.isnan(values)]
     floor = float(known[known > 0].min(initial=np.inf)) / 2
     scales = {name: Scale(name) for name in ("none", "sqrt", "direction")}
@@ -91,13 +109,37 @@ def choose_scale(column: str, values: np.ndarray, neighbours: np.ndarray, wanted
         slope = (power - 1) * np.nanmean(np.log(np.maximum(screened, floor)))
         return float(slope - np.log(np.mean(gaps**2) + 1e-300) / 2)
 
+    may_log = known.min() > 0 and (
+        covariates is None or _multiply(covariates, screened, neighbours)
+    )
     # Each step away from the readings' own units has to earn its place.
     merits = {
         "none": likelihood("none", 1),
         "sqrt": likelihood("sqrt", 0.5) - _LEAST_GAIN,
-        "log": likelihood("log", 0) - 2 * _LEAST_GAIN if known.min() > 0 else -np.inf,
+        "log": likelihood("log", 0) - 2 * _LEAST_GAIN if may_log else -np.inf,
     }
     return scales[max(merits, key=merits.__getitem__)]
+
+
+def _multiply(
+    covariates: Float[np.ndarray, "rows covariates"],
+    values: Float[np.ndarray, " rows"],
+    neighbours: Int[np.ndarray, "rows neighbours"],
+) -> bool:
+    """May the covariates be taken to multiply these positive readings, as under a logarithm?
+
+    A strong effect is then exponential, and overshoots badly if it is not so in truth. The
+    likelihood hardly sees that, so the errors are compared in the readings' own units.
+    """
+    known = ~np.isnan(values)
+    contrasts = covariates - covariates[neighbours].mean(axis=1)
+    effects, errors = {}, {}
+    for name, forward, inverse in (("log", np.log, np.exp), ("sqrt", np.sqrt, np.square)):
+        y = forward(values)
+        slopes = np.linalg.lstsq(contrasts[known], _gaps(y, neighbours)[known], rcond=None)[0]
+        effects[name] = covariates @ slopes
+        errors[name] = np.nanmean((inverse(y - _gaps(y - effects[name], neighbours)) - values) ** 2)
+    return bool(np.ptp(effects["log"]) < np.log(_STRONG_EFFECT) or errors["log"] < errors["sqrt"])
 
 
 def alike(
@@ -115,8 +157,8 @@ def alike(
 
 
 def well_below_zero(
-    values: Float[np.ndarray, "rows outputs"], level: Float[np.ndarray, "*rows outputs"]
-) -> Bool[np.ndarray, "rows outputs"]:
+    values: Float[np.ndarray, "rows *outputs"], level: Float[np.ndarray, "*outputs"]
+) -> Bool[np.ndarray, "rows *outputs"]:
     """Which readings are too negative to be a sensor's undershoot, beside this usual level."""
     return values < -_UNDERSHOOT * np.abs(level)
 

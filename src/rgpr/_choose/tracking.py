@@ -1,18 +1,19 @@
 """Keeping the models right as the record grows: fitting them again, or starting afresh."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool
 
 from rgpr._choose.cycles import find_cycles
 from rgpr._choose.design import MOST_FITTED, Design, Setup
 from rgpr._choose.methods import METHODS
 from rgpr._choose.methods.base import Context
 from rgpr._choose.readings import Readings
-from rgpr._choose.scaling import Scaling, Standardised, choose_scaling
-from rgpr._choose.screening import well_below_zero
+from rgpr._choose.restarting import Restart, RestartHistory, afresh, history_from, live_from
+from rgpr._choose.scaling import Scaling, Standardised
 from rgpr._choose.settings import Settings, gives_a_size
 from rgpr._run.step import State
 from rgpr._support.threads import workers
@@ -20,24 +21,7 @@ from rgpr._support.threads import workers
 # A model is fitted again each time the record has grown by this factor, so that all the fits
 # together cost three times the last.
 _GROWTH = 1.5
-_REPLAYED = _OVERVIEW = 20_000
-# These were chosen by judgement, not fitted.
-# Rain outdates a model if its total is three times what that was fitted on, at twice the rate.
-_WETTER_TOTAL, _WETTER_RATE = 3.0, 2.0
-# So do readings well below zero, if they are this many and this share of one map's.
-_LEAST_NEGATIVE, _NEGATIVE_SHARE = 2, 0.1
-
-
-@dataclasses.dataclass(frozen=True)
-class RestartHistory:
-    """What it takes to start again, should the opening prove unlike the rest.
-
-    `fitted` and `seen` are `Readings.totals`.
-    """
-
-    readings: Readings
-    fitted: Float[np.ndarray, " 1+outputs"]
-    seen: Float[np.ndarray, " 1+outputs"]
+_OVERVIEW = 20_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,16 +51,31 @@ class RefitHistory:
 
 @dataclasses.dataclass(frozen=True)
 class Tracker:
-    """The states that follow a record, and what is needed to keep their models right."""
+    """The states that follow a record, and what is needed to keep their models right.
+
+    `clamped` counts each column's readings that lay outside the range of its transform.
+    """
 
     scaling: Scaling
     states: tuple[State, ...]
     converged: bool = True
     refit: RefitHistory | None = None
     restart: RestartHistory | None = None
+    restarts: tuple[Restart, ...] = ()
+    clamped: tuple[int, ...] = ()
+
+    @property
+    def since(self) -> float:
+        """The time from which the models are right for the readings."""
+        return max((own.since for own in self.restarts), default=-math.inf)
+
+    def counting(self, clamped: Bool[np.ndarray, "rows outputs"]) -> "Tracker":
+        counts = clamped.sum(axis=0) + (self.clamped or 0)
+        return dataclasses.replace(self, clamped=tuple(counts.tolist()))
 
     def after(
         self,
+        settings: Settings,
         states: tuple[State, ...],
         readings: Readings,
         rows: Standardised,
@@ -87,9 +86,9 @@ class Tracker:
         if refit is not None:
             refit = refit.after(dataclasses.replace(rows, y=np.where(set_aside, np.nan, rows.y)))
         if restart is not None:
-            latest = (restart.readings + readings)[-_REPLAYED:]
-            restart = RestartHistory(latest, restart.fitted, restart.seen + readings.totals())
-        return Tracker(self.scaling, states, self.converged, refit, restart)
+            restart = restart.after(settings, self.scaling, readings)
+        after = dataclasses.replace(self, states=states, refit=refit, restart=restart)
+        return after.counting(self.scaling.clamped(readings.values))
 
 
 def begin(
@@ -104,63 +103,43 @@ def begin(
     on a thread of its own. That lets a caller compile its programs.
     """
     method, scaling = METHODS[context.design.method], context.scaling
+    screened = screened[screened.time >= live_from(opening) - scaling.origin]
     with workers(len(meanwhile) or 1) as start:
         if meanwhile and (guess := method.guess(context, screened)) is not None:
             for job in meanwhile:
                 start(job, guess)
         states, converged = method.fit(context, screened)
     refit = RefitHistory(screened[:0], context.design.opening) if method.refits else None
-    restart, fitted = None, opening.totals()
-    if (any(scaling.intermittent) or scaling.transformed) and not gives_a_size(context.settings):
-        restart = RestartHistory(opening[:0], fitted, np.zeros_like(fitted))
+    restart = (
+        None if gives_a_size(context.settings) else history_from(context.design, scaling, opening)
+    )
     return Tracker(scaling, states, converged, refit, restart)
 
 
-def outdated(
-    settings: Settings,
-    scaling: Scaling,
-    restart: RestartHistory,
-    readings: Readings,
-    ends: Int[np.ndarray, " maps"],
-) -> Bool[np.ndarray, " maps"]:
-    """At each of the coming maps, will the opening have proved too dry, or its transform wrong?"""
-
-    def running(per_row: np.ndarray) -> np.ndarray:
-        return np.cumsum(np.pad(per_row, ((1, 0), (0, 0))), axis=0)[ends]
-
-    fitted, counts = restart.fitted, np.diff(ends, prepend=0)
-    seen = restart.seen + np.column_stack([ends, running(np.nan_to_num(readings.values))])
-    rate = seen[:, 1:] / np.maximum(seen[:, :1], 1)
-    wetter = (seen[:, 1:] > _WETTER_TOTAL * fitted[1:]) & (
-        rate > _WETTER_RATE * fitted[1:] / fitted[0]
-    )
-    found = wetter & scaling.intermittent
-    if settings.get("transform", "auto") == "auto":
-        below = running(well_below_zero(readings.values, np.repeat(rate, counts, axis=0)))
-        least = np.maximum(_LEAST_NEGATIVE, _NEGATIVE_SHARE * counts)[:, None]
-        bounded = [scale.transform is not None for scale in scaling.scales]
-        found |= (np.diff(below, axis=0, prepend=0) >= least) & bounded
-    return found.any(axis=1) & (counts > 0)
-
-
 def restarted(
-    setup: Setup, design: Design, tracker: Tracker, new: Readings
-) -> tuple[Tracker, Readings, RestartHistory | None]:
+    setup: Setup,
+    design: Design,
+    tracker: Tracker,
+    new: Readings,
+    catch_up: Callable[[Tracker, Readings], Tracker],
+) -> Tracker:
     """Start afresh, with models fitted to the latest readings and the `new` ones.
 
-    Returns:
-        An empty tracker, the readings that it has to take in to catch up, and the history that it
-        is then to go on with.
+    `catch_up` takes a tracker through the readings that come before the new ones.
     """
-    old = tracker.restart
-    assert old is not None
-    readings = (old.readings + new)[-_REPLAYED:]
-    scaling, screened = choose_scaling(setup, design, readings)
-    fresh = begin(Context(setup, design, scaling), readings, screened)
-    history = fresh.restart and RestartHistory(old.readings, old.seen + new.totals(), old.seen)
-    scaling = dataclasses.replace(scaling, transformed=tracker.scaling.transformed)
-    fresh = dataclasses.replace(fresh, scaling=scaling, restart=None)
-    return fresh, readings[: max(len(readings) - len(new), 0)], history
+    assert tracker.restart is not None
+    fresh = afresh(setup, design, tracker.scaling, tracker.restart, new)
+    begun = begin(Context(setup, design, fresh.scaling), fresh.readings, fresh.screened)
+    refit = begun.refit and RefitHistory(begun.refit.rows, len(fresh.readings))
+    earlier = fresh.readings[: max(len(fresh.readings) - len(new), 0)]
+    after = dataclasses.replace(
+        catch_up(dataclasses.replace(begun, refit=refit, restart=None), earlier),
+        restart=fresh.history,
+        restarts=(*tracker.restarts, fresh.restart),
+        clamped=tracker.clamped,
+    )
+    was, now = (own.clamped(earlier.values) for own in (tracker.scaling, fresh.scaling))
+    return after.counting(now & ~was)
 
 
 def _cycles_shown(context: Context, history: RefitHistory) -> list[set[float]]:

@@ -116,7 +116,8 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
         if "state" in new:
             resumed.save(new["state"], job, journal)
     gained = (line for line in describe_model(job, job.end) if line not in at_first)
-    say([*(line for line in gained if line[0] == "Cycles"), *summary.outcome(job, journal)])
+    news = (line for line in gained if line[0] in ("Modelled", "Clamped", "Cycles", "Restarted"))
+    say([*news, *summary.outcome(job, journal)])
 
     circular = [scale.name == "direction" for scale in job.end.tracker.scaling.scales]
     if pictures and files.figure:

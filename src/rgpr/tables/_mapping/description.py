@@ -75,4 +75,5 @@ def _describe_covariates(job: Job) -> Lines:
 
 def describe_model(job: Job, progress: Progress) -> Lines:
     """The model as it stands at `job.start` or `job.end`."""
-    return description.describe_model(job.setup, job.plan.design, progress.tracker)
+    model = description.describe_model(job.setup, job.plan.design, progress.tracker)
+    return model + description.describe_restarts(job.setup, progress.tracker, job.plan.clock.label)

@@ -5,14 +5,15 @@ when. Within a chunk everything is one compiled scan.
 """
 
 import dataclasses
+import functools
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from rgpr._choose import tracking
+from rgpr._choose import restarting, tracking
 from rgpr._choose.design import Setup
 from rgpr._choose.methods import METHODS
 from rgpr._choose.methods.base import Context, channels_of
@@ -52,6 +53,7 @@ class Advance(NamedTuple):
         tracker: As it is after the last.
         snapshots: For each of the tracker's states, its window at each map.
         alarms, suspects: For each map, as in a `Map`.
+        replayed: After a restart, what became of the rows just before these when they came again.
     """
 
     maps: slice
@@ -63,6 +65,7 @@ class Advance(NamedTuple):
     forecasts: Forecasts
     alarms: list[tuple[tuple[float, float, float], ...]]
     suspects: list[tuple[tuple[float, float], ...]]
+    replayed: tuple[Forecasts, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,8 +84,15 @@ class Driver:
         while first < len(ends):
             done, stop = ends[first - 1] if first else 0, pause if first < pause else len(ends)
             rest, own = readings[done : ends[stop - 1]], ends[first:stop] - done
+            replayed: list[Forecasts] = []
+            if self._outdated(tracker, rest, own[:1])[0]:
+                catch_up = functools.partial(self._caught_up, replayed)
+                given = self.setup, self.plan.design, tracker, rest[: own[0]]
+                tracker = tracking.restarted(*given, catch_up)
             tracker, rows, count = self._readied(tracker, rest, own)
-            tracker = yield from self._steadily(tracker, rest, rows, own[:count], first)
+            for advance in self._steadily(tracker, rest, rows, own[:count], first):
+                yield advance._replace(replayed=tuple(replayed))
+                tracker, replayed = advance.tracker, []
             first += count
 
     def rehearse_scan(
@@ -101,10 +111,8 @@ class Driver:
     def _readied(
         self, tracker: Tracker, readings: Readings, ends: np.ndarray
     ) -> tuple[Tracker, Standardised, int]:
-        """Make any change that the first map needs, and count the maps until one needs another."""
+        """Refit or make room for the first map, and count the maps until the next change."""
         design = self.plan.design
-        if self._outdated(tracker, readings[: ends[0]], ends[:1])[0]:
-            tracker = self._restarted(tracker, readings[: ends[0]])
         context = Context(self.setup, design, tracker.scaling)
         tracker = tracking.refitted_if_due(context, tracker)
         rows = tracker.scaling.apply(design, readings)
@@ -112,28 +120,31 @@ class Driver:
         states, rooms = zip(
             *(method.with_room(context, s, rows, ends[0]) for s in tracker.states), strict=True
         )
-        due = self._outdated(tracker, readings, ends) | (ends > min(rooms))
+        due = ends > min(rooms)
         if tracker.refit is not None:
             due |= np.append(0, ends[:-1]) >= tracker.refit.rows_until_due
+        count = 1 + int(np.argmax(np.append(due[1:], True)))
+        due = self._outdated(tracker, readings, ends[:count])
         count = 1 + int(np.argmax(np.append(due[1:], True)))
         return dataclasses.replace(tracker, states=states), rows, count
 
     def _outdated(self, tracker: Tracker, readings: Readings, ends: np.ndarray) -> np.ndarray:
         if tracker.restart is None:
             return np.zeros(len(ends), bool)
-        settings = self.setup.settings
-        return tracking.outdated(settings, tracker.scaling, tracker.restart, readings, ends)
+        given = self.setup.settings, self.plan.design, tracker.scaling, tracker.restart
+        return restarting.outdated(*given, readings, ends).any(axis=(1, 2))
 
-    def _restarted(self, tracker: Tracker, new: Readings) -> Tracker:
-        tracker, earlier, history = tracking.restarted(self.setup, self.plan.design, tracker, new)
+    def _caught_up(self, found: list[Forecasts], tracker: Tracker, earlier: Readings) -> Tracker:
+        """The tracker once it has taken in some readings, whose forecasts are added to `found`."""
         ends = np.cumsum(np.unique(self.plan.map_times(earlier), return_counts=True)[1])
         for advance in self.follow(tracker, earlier, ends):
             tracker = advance.tracker
-        return dataclasses.replace(tracker, restart=history)
+            found.append(advance.forecasts)
+        return tracker
 
     def _steadily(
         self, tracker: Tracker, readings: Readings, rows: Standardised, ends: np.ndarray, first: int
-    ) -> Generator[Advance, None, Tracker]:
+    ) -> Iterator[Advance]:
         """Follow some maps, numbered from `first`, that need no change to the models."""
         context = Context(self.setup, self.plan.design, tracker.scaling)
         method, edges = METHODS[self.plan.design.method], np.append(0, ends)
@@ -151,7 +162,8 @@ class Driver:
                 found = Forecasts(*map(np.concatenate, zip(ahead, found, strict=True)))
             if is_first and not (maps.start or method.scores_first_map):
                 found.variance[: ends[0]] = np.nan
-            tracker = tracker.after(states, readings[own], rows[own], found.set_aside)
+            taken = readings[own], rows[own], found.set_aside
+            tracker = tracker.after(context.settings, states, *taken)
             yield Advance(
                 slice(first + maps.start, first + maps.stop),
                 readings[own],
@@ -162,7 +174,6 @@ class Driver:
                 found,
                 *_findings(chunks, batching),
             )
-        return tracker
 
     def _scans(
         self, states: tuple[State, ...], rows: Standardised, batching: Batching

@@ -49,6 +49,7 @@ class _Fitted(NamedTuple):
     models: list[Model]
     policies: list[Any]
     terms: list[int]
+    since: float
 
     def form(self) -> tuple[int, Any]:
         """Under another scaling, or with another cycle, a run takes in its past again."""
@@ -60,9 +61,10 @@ def _by_subnetworks(job: Job, show_progress: bool) -> Iterator[_Part]:
     starts = [list(own) for _, own in itertools.groupby(_fits(job, show_progress), _Fitted.form)]
     ends = [*(fits[0].first for fits in starts[1:]), len(job.readings)]
     for fits, end in zip(starts, ends, strict=True):
-        begun, scaling, _, policies, terms = fits[0]
-        rows, each = scaling.apply(job.plan.design, with_terms(job.readings[:end], terms)), []
-        firsts = [0, *(fit.first for fit in fits[1:])]
+        begun, scaling, _, policies, terms, since = fits[0]
+        start = min(int(np.searchsorted(job.readings.time, since)), begun)
+        rows, each = scaling.apply(job.plan.design, with_terms(job.readings[start:end], terms)), []
+        firsts = [0, *(fit.first - start for fit in fits[1:])]
         with progress_bar(
             len(policies) * job.plan.design.stations, "stations", show_progress
         ) as bar:
@@ -73,7 +75,7 @@ def _by_subnetworks(job: Job, show_progress: bool) -> Iterator[_Part]:
                     for first, model in zip(firsts, (f.models[channel] for f in fits), strict=True)
                 ]
                 found = by_subnetworks(policy, stages, on_station=bar.update)
-                each.append(take(found, slice(begun, None)))
+                each.append(take(found, slice(begun - start, None)))
         yield scaling, each
 
 
@@ -89,6 +91,7 @@ def _fits(job: Job, show_progress: bool) -> list[_Fitted]:
         if not fits or scaling is not fits[-1].scaling or refit.fitted_on != last:
             models = [state.window.model for state in states]
             policies = [state.policy for state in states]
-            fits.append(_Fitted(done, scaling, models, policies, job.terms_in(advance)))
+            terms, since = job.terms_in(advance), advance.tracker.since
+            fits.append(_Fitted(done, scaling, models, policies, terms, since))
         done, last = done + len(advance.readings), refit.fitted_on
     return fits

@@ -10,9 +10,11 @@ import numpy as np
 from rgpr._choose.baselines import Averages, Baselines
 from rgpr._choose.design import Design
 from rgpr._choose.readings import Readings
+from rgpr._choose.restarting import Restart, RestartHistory
 from rgpr._choose.scales import Scale
 from rgpr._choose.scaling import Scaling, Standardised
-from rgpr._choose.tracking import RefitHistory, RestartHistory, Tracker
+from rgpr._choose.tracking import RefitHistory, Tracker
+from rgpr._choose.variability import Variability
 from rgpr._run import storage
 from rgpr._run.step import with_window
 from rgpr.tables._mapping.planning.plan import Plan
@@ -20,7 +22,7 @@ from rgpr.tables._mapping.progress import Progress
 from rgpr.tables._mapping.score import Score
 
 CLASSES = (Design, Plan, Progress, Readings, RefitHistory, RestartHistory, Scale, Scaling, Score)
-CLASSES += (Averages, Baselines, Standardised, Tracker)
+CLASSES += (Averages, Baselines, Restart, Standardised, Tracker, Variability)
 
 
 def upgraded_progress(old: Any, pending: Readings) -> Progress:

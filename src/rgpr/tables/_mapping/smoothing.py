@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from rgpr._choose.design import Design
 from rgpr._choose.methods import METHODS
@@ -108,7 +108,8 @@ def from_later_states(
                 (oldest, _), then = waiting[0]
                 is_centred = np.less_equal(turnover.wear, then.limits).any(axis=0).all()
                 in_reach = advance.maps.start <= reach[oldest.maps.start]
-                if is_centred and in_reach and not advance.alarms[0]:
+                is_alike = advance.tracker.since <= times[oldest.maps.start]
+                if is_centred and in_reach and is_alike and not advance.alarms[0]:
                     break
                 yield served()
             waiting.append(((_light(advance), scores), turnover))
@@ -147,18 +148,28 @@ class NetworkSmoother(NamedTuple):
         return int(np.searchsorted(self.ends, self.ends[-1])) + 1
 
     def whole(self, advances: Iterable[Scored]) -> Iterator[Scored]:
-        """Go over the record again, under the models that it has led to."""
-        kept, tracker, rehearsed = [], None, False
+        """Go over each stretch between restarts again, under the models that it has led to."""
+        kept, trackers, rehearsed = [], [], False
+        flags = np.zeros((2, *self.readings.values.shape), bool)
+
+        def rehearse(tracker: Tracker) -> None:
+            maps = slice(int(np.searchsorted(self.times, tracker.since)), self._informed)
+            self._going_over(tracker, maps, np.zeros_like(flags))[0].rehearse()
+
         with workers(1) as start:
             for scored in advances:
                 yield from _singly(scored, self._informed)
                 kept.append((_light(scored[0]), scored[1]))
                 tracker = scored[0].tracker
+                self._note(flags, scored[0])
+                # An earlier stage's models lack some covariates.
+                terms = tracker.states[0].window.model.covariates
+                trackers = [own for own in trackers if own.since < tracker.since]
+                trackers += [tracker] * (terms == self.driver.plan.design.covariates)
                 # By then a refit has most likely given the models their last form.
                 if not rehearsed and scored[0].maps.start > _SETTLED * len(self.ends):
-                    start(lambda own: self._going_over(own, None)[0].rehearse(), tracker)
+                    start(rehearse, tracker)
                     rehearsed = True
-        assert tracker is not None
         found = zip(*(own.forecasts for own, _ in kept), strict=True)
         run = kept[-1][0]._replace(
             maps=slice(0, len(self.ends)),
@@ -169,21 +180,39 @@ class NetworkSmoother(NamedTuple):
             suspects=[own for advance, _ in kept for own in advance.suspects],
         )
         scores = Score.joined([own for _, own in kept])
-        for maps, snapshots in self._chunks(self._going_over(tracker, run.forecasts)):
-            yield _part((run, scores), maps, snapshots)
+        firsts = np.searchsorted(self.times, [own.since for own in trackers[1:]]).tolist()
+        stretches = map(slice, [0, *firsts], [*firsts, self._informed])
+        for tracker, stretch in zip(trackers, stretches, strict=True):
+            if (first := stretch.start) == stretch.stop:
+                continue
+            scored = _light(run._replace(tracker=tracker)), scores
+            for maps, snapshots in self._chunks(self._going_over(tracker, stretch, flags)):
+                yield _part(scored, slice(first + maps.start, first + maps.stop), snapshots)
 
-    def _going_over(self, tracker: Tracker, found: Forecasts | None) -> list[Task]:
-        """The tasks of a second pass. Without what the first has `found`, only shapes are right."""
+    def _note(self, flags: Bool[np.ndarray, "2 rows outputs"], advance: Advance) -> None:
+        """Record which readings an advance set aside, and before which it forgot the past."""
+        found = Forecasts(
+            *map(np.concatenate, zip(*advance.replayed, advance.forecasts, strict=True))
+        )
+        end = self.ends[advance.maps.stop - 1]
+        rows = np.arange(end - len(found.mean), end)
+        is_own = self.readings.time[rows] >= advance.tracker.since
+        starts = [own.start for own in advance.tracker.scaling.channels]
+        by_column = np.logical_or.reduceat([found.set_aside, found.forgot], starts, axis=2)
+        flags[:, rows[is_own]] = by_column[:, is_own]
+
+    def _going_over(
+        self, tracker: Tracker, maps: slice, flags: Bool[np.ndarray, "2 rows outputs"]
+    ) -> list[Task]:
+        """The tasks of a second pass over some maps, given what `_note` recorded of the first."""
         context = self._context(tracker)
-        rows = context.scaling.apply(context.design, self.readings)
-        forgot = np.zeros(rows.y.shape, bool)
-        if found is not None:
-            rows, forgot = (
-                dataclasses.replace(rows, y=np.where(found.set_aside, np.nan, rows.y)),
-                found.forgot,
-            )
+        taken = slice(self.ends[maps.start - 1] if maps.start else 0, self.ends[maps.stop - 1])
+        rows = context.scaling.apply(context.design, self.readings[taken])
+        widths = [scale.channels for scale in context.scaling.scales]
+        set_aside, forgot = np.repeat(flags[:, taken], widths, axis=2)
+        rows = dataclasses.replace(rows, y=np.where(set_aside, np.nan, rows.y))
         ends = self._with_room(context, tracker.states, rows)
-        size, schedule = self._schedule(context, ends[0], rows, slice(0, self._informed))
+        size, schedule = self._schedule(context, ends[0], rows, maps)
         return [
             Task(
                 context.empty(end.window.model, end.policy),
