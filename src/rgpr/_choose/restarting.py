@@ -16,6 +16,7 @@ from rgpr._choose.settings import Settings
 from rgpr._choose.variability import LOOKBACK, Variability, flat_start, within_lookback
 
 _BLOCK = 2**17  # rows that are tested at once
+_QUANTUM = 2.0**-30
 # These were chosen by judgement, not fitted.
 # Rain outdates a model if its total is three times what that was fitted on, at twice the rate.
 _WETTER_TOTAL, _WETTER_RATE = 3.0, 2.0
@@ -64,7 +65,10 @@ class RestartHistory:
     runs: Int[np.ndarray, "outputs cusums"] | None = None
 
     def after(self, settings: Settings, scaling: Scaling, new: Readings) -> "RestartHistory":
-        return self._through(settings, scaling, new)[0]
+        history = self
+        for first in range(0, len(new), _BLOCK):
+            history, _ = history._through(settings, scaling, new[first : first + _BLOCK])
+        return history
 
     def _through(
         self, settings: Settings, scaling: Scaling, new: Readings
@@ -84,7 +88,8 @@ class RestartHistory:
             own[:, _OUTSIDE] = _outside(column, scale, is_auto, level / self.fitted[0], rows)
             is_new = rows >= len(self.readings)
             scores[1 + rows[is_new] - len(self.readings), i] = own[is_new]
-        totals = np.cumsum(scores, axis=0)
+        # Sums of these multiples are exact, and so the same wherever a run is resumed.
+        totals = np.cumsum(np.round(scores / _QUANTUM) * _QUANTUM, axis=0)
         sums = totals - np.minimum(np.minimum.accumulate(totals, axis=0), 0)
         is_zero, earlier = sums[::-1] <= 0, 0 if self.runs is None else self.runs
         runs = np.where(is_zero.any(axis=0), np.argmax(is_zero, axis=0), earlier + len(new))
@@ -95,9 +100,10 @@ class RestartHistory:
 def history_from(design: Design, scaling: Scaling, fitted: Readings) -> RestartHistory:
     """An empty history, for models that were fitted on these readings."""
     live = fitted[fitted.time >= live_from(fitted)]
+    openings = design.opening / len(live)
     columns = (_column(live, i)[1] for i in range(len(scaling.scales)))
     variability = tuple(
-        Variability.of(_screened(design, column, scale), scale)
+        Variability.of(_screened(design, column, scale), scale, len(column) * openings)
         for column, scale in zip(columns, scaling.scales, strict=True)
     )
     totals = fitted.totals()
@@ -174,7 +180,8 @@ def afresh(
         readings = dataclasses.replace(readings, values=values)
         readings, since = readings[int(np.isnan(values).all(axis=1).argmin()) :], max(onsets)
         fitted = readings[readings.time >= since].totals()
-    signed = found[:, _OUTSIDE]
+    in_run = np.arange(len(readings), 0, -1)[:, None] <= now.runs[:, _OUTSIDE]
+    signed = found[:, _OUTSIDE] & (np.sum(in_run & (readings.values < 0), axis=0) > 1)
     chosen, screened = choose_scaling(setup, design, readings, signed)
     if [own.name for own in chosen.scales] != [own.name for own in scaling.scales]:
         since = max(since, float(readings.time[0]))

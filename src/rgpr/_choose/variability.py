@@ -20,6 +20,10 @@ _SPELLS_IN_OPENING = 20
 # A difference counts if it is this many times the usual one, or this many times smaller. The
 # geometric mean of Gaussian differences is about half their root mean square.
 _FAR_LARGER, _LARGER, _SMALLER = 6.0, 2.0, 8.0
+# Readings whose correlation with the last is below this show only noise. A model that was fitted on
+# them knows nothing of the field, so a smaller rise outdates it.
+_ONLY_NOISE, _LARGER_THAN_NOISE = 0.2, 1.1
+_LEAST_FLAT_TIMES = 3
 # Bounds on a reading's log ratio, and what the ratios have to add up to over rounds or spells.
 _MOST, _IF_UNCHANGED, _LIMIT = 1.5, -0.5, 4.0
 _LIMIT_IF_FLAT = 0.5
@@ -34,25 +38,29 @@ class Variability:
         usual: The root mean square of those differences, on the column's scale.
         round: How many readings it takes to cover the region once.
         spell: How many make a stretch that is too short to outdate the fit, however rough.
+        only_noise: Were the readings all but independent of those that they are compared with?
     """
 
     by_site: bool
     usual: float
     round: float
     spell: float
+    only_noise: bool
 
     @classmethod
-    def of(cls, column: Readings, scale: Scale) -> "Variability":
-        """From one column's readings, in which gross outliers are gaps."""
+    def of(cls, column: Readings, scale: Scale, opening: float) -> "Variability":
+        """From one column's readings, in which gross outliers are gaps. An `opening` has so many."""
         lags = _lags_at_site(column)
         if by_site := bool(np.sum(lags > 0) > _LEAST_REPEATED * len(column)):
             size = max(float(np.median(lags[lags > 0])), _LEAST_ROUND)
         else:
             crowd = np.unique(column.time, return_counts=True)[1].max(initial=0)
             lags, size = _lags_to_nearest(column), float(max(crowd, _LEAST_SCATTERED_ROUND))
-        squares = _differences(column, scale, lags) ** 2
-        usual = (np.nansum(squares) / max(np.sum(~np.isnan(squares)), 1)) ** 0.5
-        return cls(by_site, float(usual), size, max(size, len(column) / _SPELLS_IN_OPENING))
+        usual = _mean_square(_differences(column, scale, lags)) ** 0.5
+        group = np.unique(column.sites(), return_inverse=True)[1] * by_site
+        y = scale.forward(column.values[:, 0])
+        only_noise = usual**2 > 2 * (1 - _ONLY_NOISE) * _variance_within(y, group)
+        return cls(by_site, usual, size, max(size, opening / _SPELLS_IN_OPENING), only_noise)
 
     def evidence(
         self, column: Readings, scale: Scale, intermittent: bool, rows: Int[np.ndarray, " rows"]
@@ -67,7 +75,8 @@ class Variability:
         differences = _differences(column, scale, lags)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratio = np.log(differences) - np.log(self.usual)
-        logs = [ratio - np.log(_FAR_LARGER), ratio - np.log(_LARGER), -ratio - np.log(_SMALLER)]
+        larger = _LARGER_THAN_NOISE if self.only_noise and not intermittent else _LARGER
+        logs = [ratio - np.log(_FAR_LARGER), ratio - np.log(larger), -ratio - np.log(_SMALLER)]
         scores = np.clip(np.column_stack(logs), -_MOST, _MOST)
         # A dry spell or a stuck feed is no sign of a calmer field.
         scores[differences == 0] = _IF_UNCHANGED, _IF_UNCHANGED, 0
@@ -85,14 +94,30 @@ def within_lookback(
 
 
 def flat_start(readings: Readings) -> int:
-    """How many rows come before the first time at which any place's value changes."""
+    """How many rows come before any place's value changes, if they span a few times."""
     lags = _lags_at_site(readings)
     earlier = np.where(lags > 0, np.arange(len(readings)) - lags, 0)
     # If places come back, they may differ from each other and still be stuck.
     repeats = np.sum(lags > 0) > _LEAST_REPEATED * len(readings)
     changed = (np.abs(readings.values - readings.values[earlier]) > 0).any(axis=1)
     first = np.argmax(changed & ((lags > 0) | (not repeats)))
-    return int(np.searchsorted(readings.time, readings.time[first]))
+    before = readings.time[readings.time < readings.time[first]]
+    return len(before) * (len(np.unique(before)) >= _LEAST_FLAT_TIMES)
+
+
+def _mean_square(values: Float[np.ndarray, " rows"]) -> float:
+    return float(np.nansum(values**2) / max(np.sum(~np.isnan(values)), 1))
+
+
+def _variance_within(
+    y: Float[np.ndarray, "rows channels"], group: Int[np.ndarray, " rows"]
+) -> float:
+    """The pooled variance about each group's mean, summed over the channels."""
+    known = ~np.isnan(y[:, 0])
+    y, group = y[known], group[known]
+    counts = np.bincount(group)
+    left = (own - np.bincount(group, own)[group] / counts[group] for own in y.T)
+    return float(sum(own @ own for own in left) / max(len(y) - np.count_nonzero(counts), 1))
 
 
 def _differences(
