@@ -152,7 +152,8 @@ class Fresh(NamedTuple):
     """What to start again from.
 
     Attributes:
-        readings: Those to fit on, which end with the new ones. `screened` standardises them.
+        readings: Those to take in, which end with the new ones.
+        screened: Those to fit on.
         history: To go on with, from just before the new readings.
     """
 
@@ -186,11 +187,14 @@ def afresh(
     if [own.name for own in chosen.scales] != [own.name for own in scaling.scales]:
         since = max(since, float(readings.time[0]))
     earlier = readings[: max(len(readings) - len(new), 0)]
-    # Readings that leave the transform's range may also begin a change of variability.
-    is_mixed = REASONS[reason] == "outside" and len(earlier) > len(new)
-    variability = history_from(design, chosen, earlier if is_mixed else readings).variability
+    fitted_on = readings
+    has_past = len(earlier) > len(new) and not np.isnan(earlier.values).all(axis=0).any()
+    if REASONS[reason] == "outside" and has_past:
+        # The new readings may have shifted. A model that was fitted on them could miss that.
+        fitted_on, screened = earlier, screened[screened.time < new.time[0] - chosen.origin]
+    variability = history_from(design, chosen, fitted_on).variability
     seen = earlier[earlier.time >= since].totals() if changed.any() else old.seen
-    restart = Restart(float(new.time[-1]), REASONS[reason], column, len(readings), since)
+    restart = Restart(float(new.time[-1]), REASONS[reason], column, len(fitted_on), since)
     chosen = dataclasses.replace(chosen, transformed=scaling.transformed)
     history = RestartHistory(earlier if changed.any() else old.readings, fitted, seen, variability)
     return Fresh(restart, readings, chosen, screened, history)

@@ -103,7 +103,8 @@ def begin(
     on a thread of its own. That lets a caller compile its programs.
     """
     method, scaling = METHODS[context.design.method], context.scaling
-    screened = screened[screened.time >= live_from(opening) - scaling.origin]
+    if len(live := screened[screened.time >= live_from(opening) - scaling.origin]):
+        screened = live
     with workers(len(meanwhile) or 1) as start:
         if meanwhile and (guess := method.guess(context, screened)) is not None:
             for job in meanwhile:

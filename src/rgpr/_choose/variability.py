@@ -49,7 +49,7 @@ class Variability:
 
     @classmethod
     def of(cls, column: Readings, scale: Scale, opening: float) -> "Variability":
-        """From one column's readings, in which gross outliers are gaps. An `opening` has so many."""
+        """From one column, whose gross outliers are gaps. An `opening` has so many readings."""
         lags = _lags_at_site(column)
         if by_site := bool(np.sum(lags > 0) > _LEAST_REPEATED * len(column)):
             size = max(float(np.median(lags[lags > 0])), _LEAST_ROUND)

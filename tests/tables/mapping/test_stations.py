@@ -99,6 +99,34 @@ def test_storms_reach_a_map_that_is_never_negative(dry_days):
     assert np.mean((maps["lower"] <= rain + 0.05) & (rain <= maps["upper"] + 0.05)) > 0.9
 
 
+def test_a_quiet_opening_is_recovered_from_in_a_resumed_run_too(folder):
+    quiet = weather() * np.where(np.arange(DAYS) < 18, 0.01, 1)[:, None]
+    table, flags = table_of(quiet), FLAGS | {"opening": 270, "at": "sites.csv"}
+    SITES.to_csv("sites.csv", index=False)
+    assert "Restarted at 2" in rgpr_run(table, **flags, out="whole.csv")
+    for day in (20, 25, DAYS):
+        rgpr_run(table[table.day < day], **flags, out="parts.csv", state="state.npz")
+    whole, usual = pd.read_csv("whole.csv"), run(weather())
+    pd.testing.assert_frame_equal(pd.read_csv("parts.csv"), whole, rtol=1e-7)
+    late = whole.sd_reading[whole.day >= 35].mean()
+    assert late == pytest.approx(float(usual["sd_reading"][35:].mean()), rel=0.3)
+
+
+@pytest.mark.slow
+def test_each_stretch_is_smoothed_on_its_own_scale():
+    wild = weather() * np.where(np.arange(DAYS) < 18, 100, 1)[:, None]
+    sd = run(wild, smooth=True)["sd_reading"].values
+    assert 50 < sd[:17].mean() / sd[20:].mean() < 200
+
+
+def test_clamped_readings_are_counted():
+    rain = np.maximum(weather(), 0) ** 2
+    rain[[3, 30], 4] = -0.01
+    maps = run(rain)
+    assert maps["mean"].min() >= 0
+    assert "v: 2 readings below zero, taken as 0" in maps.attrs["summary"]
+
+
 def test_a_direction_wraps():
     truth = (20 * weather()) % 360
     values = truth.copy()
