@@ -11,7 +11,7 @@ from rgpr._choose.design import Design, Setup
 from rgpr._choose.readings import Readings
 from rgpr._choose.scales import Scale
 from rgpr._choose.scaling import Scaling, Standardised, choose_scaling
-from rgpr._choose.screening import gross_outliers, neighbours_of, well_below_zero
+from rgpr._choose.screening import gross_outliers, is_intermittent, neighbours_of, well_below_zero
 from rgpr._choose.settings import Settings
 from rgpr._choose.variability import LOOKBACK, Variability, flat_start, within_lookback
 
@@ -115,7 +115,9 @@ def live_from(readings: Readings) -> float:
     rest = readings[flat_start(readings) :]
     is_long = len(rest) <= (1 - _LEAST_FLAT) * len(readings)
     is_enough = rest.time[0] < rest.time[-1] and not np.isnan(rest.values).all(axis=0).any()
-    return float(rest.time[0]) if is_long and is_enough else -math.inf
+    # A dry spell is true of rain, and a fit should know of it.
+    is_rain = any(is_intermittent(column) for column in rest.values.T)
+    return float(rest.time[0]) if is_long and is_enough and not is_rain else -math.inf
 
 
 def outdated(

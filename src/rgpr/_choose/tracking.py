@@ -131,10 +131,9 @@ def restarted(
     assert tracker.restart is not None
     fresh = afresh(setup, design, tracker.scaling, tracker.restart, new)
     begun = begin(Context(setup, design, fresh.scaling), fresh.readings, fresh.screened)
-    refit = begun.refit and RefitHistory(begun.refit.rows, len(fresh.readings))
     earlier = fresh.readings[: max(len(fresh.readings) - len(new), 0)]
     after = dataclasses.replace(
-        catch_up(dataclasses.replace(begun, refit=refit, restart=None), earlier),
+        catch_up(dataclasses.replace(begun, restart=None), earlier),
         restart=fresh.history,
         restarts=(*tracker.restarts, fresh.restart),
         clamped=tracker.clamped,
