@@ -60,6 +60,14 @@ def test_with_simulate_it_makes_the_maps_of_the_command(method, rain):
     )
 
 
+def test_a_quiet_opening_decides_neither_the_model_nor_the_floor():
+    x, y, day = network()
+    z = (y - 280) / 2 * np.where(day < 11, 0.01, 1)[:, None]
+    chosen = rgpr.choose(rgpr.Batch(x, np.exp(z), time=day), lonlat=True, transform="log")
+    assert 0.1 < chosen.model.noise_variance**0.5 < 0.4
+    np.testing.assert_allclose(chosen.transform.forward(np.exp(z)), z, atol=1e-12)
+
+
 def test_settings_override_it_and_the_summary_names_them():
     x, y, day = network()
     given = {"lengthscale": 300.0, "timescale": 4.0, "field_sd": 5.0, "noise_sd": 0.5}

@@ -39,7 +39,9 @@ def describe_model(setup: Setup, design: Design, tracker: Tracker) -> Lines:
     modelled = "; ".join(f"{name} {_SCALES[scale.name]}" for name, scale in pairs)
     fitted_on = context.tagged(f"the first {design.opening:,} readings", "opening")
     if tracker.restarts:
-        fitted_on = f"{tracker.restarts[-1].readings:,} later readings, on starting afresh"
+        fitted_on = (
+            f"{tracker.restarts[-1].readings:,} readings, as the opening proved unlike the rest"
+        )
     fitted_on += ", and again each time the record grows by half" * (tracker.refit is not None)
     fitted_on += "; the fit did not converge" * (not tracker.converged)
     monitor = "alarms are raised, and wrong readings set aside"

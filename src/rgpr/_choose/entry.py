@@ -59,7 +59,7 @@ def choose(
 
     Like the command, it fits on an opening stretch, about the first third, so that the rest is a
     fair test. Give a large `opening` to fit on everything. If the command would start afresh, it
-    fits on the readings since their variability last changed. It cannot be traced.
+    fits on the longest stretch in which the readings vary alike. It cannot be traced.
 
     Args:
         stream: As for `simulate`. Without times, the field is taken to be steady. Several
@@ -82,7 +82,7 @@ def choose(
         design = dataclasses.replace(choose_design(setup, readings), linked=outputs > 1)
         fitted, signed = readings[: design.opening], None
         if restarts := _restarts(setup, design, readings):
-            fitted = _latest_alike(readings, restarts)
+            fitted = _longest_stretch(readings, () if stream.time is None else restarts)
             restarts = (*restarts[:-1], dataclasses.replace(restarts[-1], readings=len(fitted)))
             # One transform has to serve the whole stream.
             signed = np.any((readings.values < 0) & ~stray_negatives(readings.values), axis=0)
@@ -184,11 +184,13 @@ def _restarts(setup: Setup, design: Design, readings: Readings) -> tuple[Restart
     return tuple(found)
 
 
-def _latest_alike(readings: Readings, restarts: tuple[Restart, ...]) -> Readings:
-    """The readings since their variability last changed, if those have some of every column."""
-    changes = (own.since for own in restarts if own.reason in ("rougher", "calmer"))
-    latest = readings[readings.time >= max(changes, default=-math.inf)][-MOST_FITTED:]
-    return readings if np.isnan(latest.values).all(axis=0).any() else latest
+def _longest_stretch(readings: Readings, restarts: tuple[Restart, ...]) -> Readings:
+    """The most readings between changes of variability, if those have some of every column."""
+    changes = sorted(own.since for own in restarts if own.reason in ("rougher", "calmer"))
+    edges = np.searchsorted(readings.time, [-math.inf, *changes, math.inf])
+    first = int(np.argmax(np.diff(edges)))
+    stretch = readings[edges[first] : edges[first + 1]][-MOST_FITTED:]
+    return readings if np.isnan(stretch.values).all(axis=0).any() else stretch
 
 
 def _with_least_floor(scaling: Scaling, readings: Readings) -> Scaling:

@@ -137,13 +137,10 @@ def _lags_at_site(readings: Readings) -> Int[np.ndarray, " rows"]:
 
 def _lags_to_nearest(readings: Readings) -> Int[np.ndarray, " rows"]:
     """How many rows back the nearest other place is among the latest few, or 0."""
-    place, lags, least = (
-        readings.place,
-        np.zeros(len(readings), int),
-        np.full(len(readings), np.inf),
-    )
+    place = np.ascontiguousarray(readings.place.T)
+    lags, least = np.zeros(len(readings), int), np.full(len(readings), np.inf)
     for lag in range(1, _CANDIDATES + 1):
-        away = sum((axis[lag:] - axis[:-lag]) ** 2 for axis in place.T)
+        away = np.sum((place[:, lag:] - place[:, :-lag]) ** 2, axis=0)
         nearer = lag + np.flatnonzero((away > 0) & (away < least[lag:]))
         lags[nearer], least[nearer] = lag, away[nearer - lag]
     return lags

@@ -132,7 +132,7 @@ class Driver:
         if tracker.restart is None:
             return np.zeros(len(ends), bool)
         given = self.setup.settings, self.plan.design, tracker.scaling, tracker.restart
-        return restarting.outdated(*given, readings, ends).any(axis=(1, 2))
+        return restarting.outdated(*given, readings, ends).max(axis=(1, 2))
 
     def _caught_up(self, found: list[Forecasts], tracker: Tracker, earlier: Readings) -> Tracker:
         """The tracker once it has taken in some readings, whose forecasts are added to `found`."""

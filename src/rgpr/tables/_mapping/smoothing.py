@@ -194,7 +194,7 @@ class NetworkSmoother(NamedTuple):
         found = Forecasts(
             *map(np.concatenate, zip(*advance.replayed, advance.forecasts, strict=True))
         )
-        end = self.ends[advance.maps.stop - 1]
+        end = int(self.ends[advance.maps.stop - 1])
         rows = np.arange(end - len(found.mean), end)
         is_own = self.readings.time[rows] >= advance.tracker.since
         starts = [own.start for own in advance.tracker.scaling.channels]
