@@ -76,7 +76,7 @@ def _shares(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point's nearest readings, and their weights in the modified Shepard interpolation."""
     count = min(_NEIGHBOURS, tree.n)
-    away, nearest = map(np.asarray, tree.query(points, list(range(1, count + 2))))
+    away, nearest = map(np.asarray, tree.query(points, count + 1))
     inverse = 1 / (away + 1e-9 * away[:, count - 1 : count] + 1e-100)
     weight = (inverse[:, :-1] - inverse[:, -1:]) ** 2 + 1e-300
     return nearest[:, :-1], weight / weight.sum(axis=1, keepdims=True)
@@ -86,7 +86,7 @@ def _agreeing(
     tree: KDTree, values: Float[np.ndarray, " rows"], extreme: Bool[np.ndarray, " rows"]
 ) -> Bool[np.ndarray, " rows"]:
     """The extremes with another on the same side among their nearest. Equal ones are a code."""
-    nearest = np.asarray(tree.query(tree.data, list(range(1, min(_NEIGHBOURS + 1, tree.n) + 1)))[1])
+    nearest = np.asarray(tree.query(tree.data, min(_NEIGHBOURS + 1, tree.n))[1])
     side = np.sign(values - np.median(values)) * extreme
     alike = (side[nearest] == side[:, None]) & (values[nearest] != values[:, None])
     return extreme & alike.any(axis=1)

@@ -49,7 +49,7 @@ def detect(
     sampling_variance = 2 / jnp.maximum(count, 1)
     told = determined & (count > 0) & ~screening.is_settling
     statistic = (level - history.level) / jnp.sqrt(history.level_variance + sampling_variance)
-    statistic = jnp.where(told, statistic, 0)
+    statistic = jnp.asarray(jnp.where(told, statistic, 0))
     # Student's quantile, to first order in one over its degrees of freedom.
     threshold = normal + (normal**3 + normal) / (4 * (history.rounds + PRIOR_ROUNDS))
     crowd = jnp.maximum(shifts.LEAST_SHARE * network.stations.astype(dtype), _LEAST_CROWD)
@@ -58,12 +58,14 @@ def detect(
     is_known = determined & (history.visits[slot] >= NEWCOMER)
     errors = shifts.errors_of(prediction, forecast, screening.witnesses & is_known)
     caution = 1 + _FIRST_CAUTION * (PRIOR_ROUNDS / (history.rounds + PRIOR_ROUNDS)) ** 2
-    shift = shifts.find(errors, trusted, history.shifts, typical, caution, (odds, normal))
+    earlier = jnp.asarray(jnp.where(live, history.shifts.step[slot], 0))
+    # The round after a step has forecasts that the step has spoilt, and would show its echo.
+    tested = errors._replace(among=errors.among & jnp.all(earlier == 0))
+    shift = shifts.find(tested, trusted, history.shifts, typical, caution, (odds, normal))
     alarm = (statistic > threshold) | is_crowd | shift.found
 
     geometry = geometry_of(network.model, network._x.shape[1])
     points, no = geometry.embed(prediction.joint.rows.x), jnp.asarray(False)
-    earlier = jnp.where(live, history.shifts.step[slot], 0)
 
     def explained() -> Verdict:
         lasting = jnp.where(shifts.lasts(errors, trusted, earlier, typical) > odds, earlier, 0)
@@ -75,7 +77,7 @@ def detect(
     region, broken = members & ~found.is_scattered, members & found.is_broken
     # What looked like outliers may be the edge of a shift, or the neighbours of its stations.
     is_explained, is_regional = jnp.any(members), jnp.any(region)
-    used = jnp.where(is_explained, trusted.used & ~broken, kept.used)
+    used = select(is_explained, trusted.used & ~broken, kept.used)
     judged = screening.movable & ~(is_explained & trusted.used)
     after = history.with_cusums(slot, screening.share, judged, used)
     after = after.with_offsets(screening.slot, jnp.where(broken, jnp.abs(found.step), 0))
@@ -85,19 +87,23 @@ def detect(
     is_usual = told & ~(alarm | forget | is_explained)
     squares = jnp.where(screening.movable & used, kept.deviations**2, 0)
     after = select(is_usual, after.with_round(level, sampling_variance, squares, count), after)
-    pace = jnp.where(is_usual & jnp.any(errors.among), 1 / (after.rounds + PRIOR_ROUNDS), 0)
+    pace = (is_usual & jnp.any(errors.among)).astype(dtype) / (after.rounds + PRIOR_ROUNDS)
     moments = shifts.learnt(history.shifts, errors._replace(among=errors.among & used), pace)
     pending = jnp.where(forget | found.is_old | found.is_broken, 0, found.step)
     pending = history.shifts.step.at[screening.slot].set(pending, mode="drop")
+    # A station that reads as it was forecast to is not at fault for disagreeing with the others.
+    own_error = errors.standardised * errors.forecast_sd
+    is_steady = errors.among & (2 * jnp.abs(own_error) < jnp.abs(trusted.left_out[0]))
+    is_excused = is_regional | forget | (alarm & is_steady & ~found.is_broken)
     after = dataclasses.replace(
         select(forget, after.cleared(), after),
-        excused=_excused(history, screening, is_regional | forget),
+        excused=_excused(history, screening, is_excused),
         repeats=screening.repeats,
         shifts=shifts.ShiftHistory(moments, pending),
     )
 
     alarm = (alarm & ~found.is_old) | outvoted
-    used = jnp.where(forget, trusted.used | (outvoted & screening.movable), used)
+    used = select(forget, trusted.used | (outvoted & screening.movable), used)
     (centre, reach), nowhere = shifts.disc(points, region), jnp.zeros(geometry.axes, dtype)
     return Detection(
         *(alarm, forget, statistic, threshold),
@@ -110,9 +116,9 @@ def detect(
 
 
 def _excused(
-    history: StationStatistics, screening: Screening, has_changed: Bool[Array, ""]
+    history: StationStatistics, screening: Screening, is_excused: Bool[Array, " k"]
 ) -> Float[Array, " capacity"]:
     """A smooth model cannot hold a step until it has learnt the offsets of the stations by it."""
-    error = jnp.where(has_changed & screening.witnesses, screening.trusted.left_out[0], 0)
+    error = jnp.where(is_excused & screening.witnesses, screening.trusted.left_out[0], 0)
     own = jnp.maximum(_EXCUSED * jnp.abs(error), _STILL_EXCUSED * history.excused[screening.slot])
     return history.excused.at[screening.slot].set(own, mode="drop")

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-# Classes of that distance, in standard deviations. In the first the others have hardly moved.
-_EDGES = np.array([0.5, 1.0, 1.5, 2.0, 3.0])
+_EDGES = np.array([0.5, 1.0, 1.5, 2.0, 3.0])  # between classes of that distance, in deviations
+# In the first class repeats come in runs, as at a detection limit, so each counts so much less.
+_DISCOUNT = 2.0
 
 
 class Repeats(eqx.Module):
@@ -40,13 +41,16 @@ class Repeats(eqx.Module):
         repeated = y == last
         kind = jnp.sum(distance[:, None] > _EDGES.astype(y.dtype)[None], axis=1)
         chance = (self.counts[0] + 1) / (self.counts[1] + 2)
-        gain = jnp.where(judged & (kind > 0), -jnp.log(chance)[kind], 0)
+        gain = -jnp.log(chance)[kind]
+        most_moved = 2 * jnp.sum(judged & ~repeated) >= jnp.sum(judged)
+        gain = jnp.where(kind > 0, gain, jnp.where(most_moved, jnp.maximum(gain - _DISCOUNT, 0), 0))
+        evidence = jnp.where(repeated, before + jnp.where(judged, gain, 0), 0)
         # A sensor that may well be stuck must not teach that repeats are usual.
         teaches = judged & jnp.isfinite(last) & (2 * before < threshold)
         seen = jnp.stack([teaches & repeated, teaches]).astype(y.dtype)
         return Repeats(
             self.last.at[slot].set(y, mode="drop"),
-            self.evidence.at[slot].set(jnp.where(repeated, before + gain, 0), mode="drop"),
+            self.evidence.at[slot].set(evidence, mode="drop"),
             self.counts.at[:, kind].add(seen),
         )
 

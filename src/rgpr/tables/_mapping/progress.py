@@ -104,7 +104,7 @@ def extremes_of(layout: Layout, advance: Advance, index: int) -> Extremes:
         place = layout.plan.design.unwrap(readings.place)[:, None]
         same = np.all(np.isclose(place, advance.suspects[index], rtol=1e-9), axis=2)
         set_aside = set_aside & ~np.any(same, axis=1, keepdims=True)
-    is_first = bool(np.isnan(advance.forecasts.baseline[rows]).all())
+    is_first = bool(np.isnan(advance.forecasts.baseline[rows][:1]).all())
     found = may_be_real(advance.tracker.scaling, readings, set_aside, is_first)
     return Extremes(readings, found, is_first, lonlat)
 
