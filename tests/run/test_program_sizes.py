@@ -47,7 +47,7 @@ PROGRAMS = {
     "gradient of a long window": (jax.grad(score(500)), 1240),
     "sweep": (lambda scale: jax.vmap(maps(policies.Fixed(90)))(scale * np.ones(4)), 1820),
     "Adaptive": (maps(policies.Adaptive(90)), 3450),
-    "Stations": (maps(policies.Stations(16), timescale=5.0), 4000),
+    "Stations": (maps(policies.Stations(16), timescale=5.0), 5400),
     "Nearby": (maps(policies.Nearby(4096), timescale=5.0), 5900),
     "steps": (maps(policies.Fixed(90), route="steps"), 2270),
     "blocks": (maps(policies.Fixed(500), route="blocks"), 6900),

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._states.network.update import Workspace
+from rgpr._support.linalg import diagonal
 from rgpr.policies._stations.repeats import Repeats
 from rgpr.policies._stations.shifts import median
-from rgpr.policies._stations.statistics import WARNING, StationStatistics
+from rgpr.policies._stations.statistics import WARNING
 from rgpr.policies._stations.sweep_operator import Tableau, settled, tableau_of
 
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
@@ -16,6 +17,9 @@ _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 _STUCK = 1.5
 # The limit for outliers grows with few stations as Student's quantile does beside this normal one.
 _QUANTILE, _FEWEST_FREEDOM = 3.7, 5
+# A front may reach one of a few stations alone. So the limit is also at least this many deviations
+# of the whole field, times the square of that growth: 7 with four stations, and 1 with eight.
+_FRONT = 4.0
 
 
 class Screening(NamedTuple):
@@ -63,8 +67,13 @@ def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, "
     slot = jnp.where(live, slot, network.capacity)
     repeats = history.repeats.after(slot, y, distance, judged, _STUCK * odds)
 
-    factor = _limit(history, network.stations, outlier)
+    freedom = jnp.maximum(network.stations + 1, _FEWEST_FREEDOM).astype(y.dtype)
+    student = jnp.sqrt(freedom * jnp.expm1(_QUANTILE**2 / freedom)) / _QUANTILE
+    # Heavy tails raise the limit, so that real weather is not set aside.
+    factor = outlier * student * (jnp.maximum(history.kurtosis, 3) / 3) ** 0.25
     limit = factor * jnp.sqrt(_roughness(trusted, judged & ~doubted, typical))
+    field_sd = jnp.sqrt(diagonal(prediction.joint.prior))
+    limit = jnp.maximum(limit, _FRONT * (student - 1) ** 2 * field_sd / sd)
     limit = jnp.where(offset > 0, jnp.minimum(limit, offset), limit)
     movable = judged & ~stuck
     kept = settled(trusted, limit * (1 - cusum) + excused, movable)
@@ -76,13 +85,6 @@ def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, "
         repeats=repeats,
         stuck=repeats.evidence > _STUCK * odds,
     )
-
-
-def _limit(history: StationStatistics, stations: Array, outlier: Array) -> Float[Array, ""]:
-    """The limit for outliers. Real weather has heavy tails, and few stations are weak witnesses."""
-    freedom = jnp.maximum(stations + 1, _FEWEST_FREEDOM).astype(outlier.dtype)
-    student = jnp.sqrt(freedom * jnp.expm1(_QUANTILE**2 / freedom)) / _QUANTILE
-    return outlier * student * (jnp.maximum(history.kurtosis, 3) / 3) ** 0.25
 
 
 def _roughness(tableau: Tableau, among: Bool[Array, " k"], typical: Array) -> Float[Array, ""]:
