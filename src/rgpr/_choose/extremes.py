@@ -41,15 +41,15 @@ class Extremes(NamedTuple):
             values, extreme = self.readings.values[read, column], self.found[read, column]
             if extreme.all():
                 continue
-            tree = KDTree(embed(self.readings.place[read]))
+            tree, points = KDTree(embed(self.readings.place[read])), np.asarray(embed(places))
             followed = _agreeing(tree, values, extreme) & self.is_first
-            nearest, share = _shares(tree, np.asarray(embed(places)))
-            excess = np.where(extreme[nearest], values[nearest] - field.mean[:, column, None], 0)
-            own = _with_excess(
-                Values(*(part[:, column] for part in field)), share, excess, followed[nearest]
-            )
+            near = _within_reach(tree, extreme, points)
+            nearest, share = _shares(tree, points[near])
+            own = Values(*(part[near, column] for part in field))
+            excess = np.where(extreme[nearest], values[nearest] - own.mean[:, None], 0)
+            own = _with_excess(own, share, excess, followed[nearest])
             for part, new in zip(field, own, strict=True):
-                part[:, column] = new
+                part[near, column] = new
         return field
 
 
@@ -71,6 +71,14 @@ def may_be_real(
     return found
 
 
+def _within_reach(
+    tree: KDTree, extreme: Bool[np.ndarray, " rows"], points: Float[np.ndarray, "points axes"]
+) -> Bool[np.ndarray, " points"]:
+    """The points that have an extreme among their nearest readings."""
+    furthest = tree.query(points, [_NEIGHBOURS + 1])[0]  # pyright: ignore[reportArgumentType]
+    return KDTree(tree.data[extreme]).query(points)[0] < np.ravel(furthest)
+
+
 def _shares(
     tree: KDTree, points: Float[np.ndarray, "points axes"]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -86,10 +94,11 @@ def _agreeing(
     tree: KDTree, values: Float[np.ndarray, " rows"], extreme: Bool[np.ndarray, " rows"]
 ) -> Bool[np.ndarray, " rows"]:
     """The extremes with another on the same side among their nearest. Equal ones are a code."""
-    nearest = np.asarray(tree.query(tree.data, min(_NEIGHBOURS + 1, tree.n))[1])
-    side = np.sign(values - np.median(values)) * extreme
-    alike = (side[nearest] == side[:, None]) & (values[nearest] != values[:, None])
-    return extreme & alike.any(axis=1)
+    nearest = np.asarray(tree.query(tree.data[extreme], min(_NEIGHBOURS + 1, tree.n))[1])
+    side, found = np.sign(values - np.median(values)) * extreme, np.zeros_like(extreme)
+    alike = (side[nearest] == side[extreme, None]) & (values[nearest] != values[extreme, None])
+    found[extreme] = alike.any(axis=1)
+    return found
 
 
 def _with_excess(
