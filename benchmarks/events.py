@@ -185,30 +185,39 @@ def trial(record, start, state, kind, plain, random):
 
 
 @jax.enable_x64(True)
-def injected(arguments):
+def trials(arguments, network):
+    """A row for each event at each date."""
+    record, rows = Record(arguments.data, network), []
+    random, hourly = np.random.default_rng(arguments.seed), network.day > 1
+    for start, state in record.starts(arguments.trials):
+        plain = record.run(state, record.y[start : start + STEPS], start)
+        for kind in EVENTS:
+            found = trial(record, start, state, kind, plain, random)
+            rows.append({"network": network.title, "hourly": hourly, "kind": kind} | found)
+    return pd.DataFrame(rows).astype({"found": float, "right": float})
+
+
+def print_trials(table):
     """`right` is an alarm's centre lying in the region, or a sensor's being let back."""
+    found = table.pivot_table("found", "network", "kind", sort=False).map("{:.0%}".format)
+    harness.print_table(("Found", *map(str.capitalize, found)), found.itertuples())
+
+    def figures(own):
+        errors = own.groupby("network")[["error", "plain"]].mean()
+        right = f"{own.right.mean():.0%}" if own.right.notna().any() else "–"
+        ratio = np.median(errors.error / errors.plain) ** 0.5
+        return f"{own.delay.mean():.1f}", right, f"{own.blamed.mean():.1%}", f"{ratio:.2f}"
+
     rows = []
-    for name in arguments.networks:
-        record, found = Record(arguments.data, NETWORKS[name]), []
-        random = np.random.default_rng(arguments.seed)
-        for start, state in record.starts(arguments.trials):
-            plain = record.run(state, record.y[start : start + STEPS], start)
-            for kind in arguments.events:
-                found.append({"kind": kind} | trial(record, start, state, kind, plain, random))
-        means = pd.DataFrame(found).reindex(columns=["kind", *COLUMNS]).set_index("kind")
-        for kind, own in means.astype(float).groupby("kind", sort=False).mean().iterrows():
-            shares = (f"{own[key]:.0%}".replace("nan%", "") for key in ("found", "right"))
-            others = (
-                f"{own.delay:.1f}",
-                f"{own.blamed:.1%}",
-                f"{(own.error / own.plain) ** 0.5:.2f}",
-            )
-            rows.append((NETWORKS[name].title, kind, *shares, *others))
-    header = "Found", "Placed, or let back", "Delay", "Sound stations named", "Error ÷ untouched"
-    harness.print_table(("Network", "Event", *header), rows)
+    for kind, own in table.groupby("kind", sort=False):
+        both = (figures(each) for _, each in own.groupby("hourly"))
+        rows.append((kind.capitalize(), *map(" / ".join, zip(*both, strict=True))))
+    header = "Steps of delay", "Placed, or let back", "Sound stations named", "Error ÷ untouched"
+    harness.print_table(("Daily and monthly / hourly", *header), rows)
 
 
-COLUMNS = "found", "right", "delay", "blamed", "error", "plain"
+def injected(arguments):
+    print_trials(pd.concat(trials(arguments, NETWORKS[name]) for name in arguments.networks))
 
 
 def untouched(arguments):
@@ -239,7 +248,6 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
-    parser.add_argument("--events", nargs="+", choices=EVENTS, default=list(EVENTS))
-    parser.add_argument("--trials", type=int, default=20, help="of each event, at as many dates")
+    parser.add_argument("--trials", type=int, default=30, help="of each event, at as many dates")
     parser.add_argument("--seed", type=int, default=0)
     harness.main(parser, {"injected": injected, "untouched": untouched}, {})
