@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from rgpr._choose.readings import Readings
 from rgpr._choose.scales import NORMAL_95, Values
 from rgpr._choose.scaling import Scaling
-from rgpr._support.sphere import to_cartesian
+from rgpr._model.geometry import Geometry
 
 # How far from the opening's mean a real reading may be, in its standard deviations: where there
 # are earlier readings to show what the quantity can do, and where there are none. Both
@@ -35,13 +35,14 @@ class Extremes(NamedTuple):
         """The estimate at some places, with intervals that reach the extremes near them."""
         if not self.found.any():
             return field
-        field, embed = Values(*map(np.array, field)), to_cartesian if self.lonlat else np.asarray
+        field, embed = Values(*map(np.array, field)), Geometry(2, self.lonlat).embed
+        points = embed(places)
         for column in np.flatnonzero(self.found.any(axis=0)):
             read = ~np.isnan(self.readings.values[:, column])
             values, extreme = self.readings.values[read, column], self.found[read, column]
             if extreme.all():
                 continue
-            tree, points = KDTree(embed(self.readings.place[read])), np.asarray(embed(places))
+            tree = KDTree(embed(self.readings.place[read]))
             followed = _agreeing(tree, values, extreme) & self.is_first
             near = _within_reach(tree, extreme, points)
             nearest, share = _shares(tree, points[near])

@@ -56,7 +56,7 @@ def detect(
     is_crowd = determined & (jnp.sum(screening.witnesses & ~kept.used, dtype=dtype) >= crowd)
 
     is_known = determined & (history.visits[slot] >= NEWCOMER)
-    errors = shifts.errors_of(prediction, forecast, screening.witnesses & is_known)
+    errors = shifts.errors_of(network.model, prediction, forecast, screening.witnesses & is_known)
     caution = 1 + _FIRST_CAUTION * (PRIOR_ROUNDS / (history.rounds + PRIOR_ROUNDS)) ** 2
     earlier = jnp.asarray(jnp.where(live, history.shifts.step[slot], 0))
     # The round after a step has forecasts that the step has spoilt, and would show its echo.

@@ -57,7 +57,8 @@ def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, "
     history, live, y = network._monitoring, prediction.live, prediction.joint.rows.y[:, 0]
     judged, typical = solution.left_out(prediction)[2], history.typical
     cusum, last = history.cusum[slot], history.repeats.last[slot]
-    stuck = (y == last) & (history.repeats.evidence[slot] > _STUCK * odds)
+    to_be_stuck = _STUCK * odds
+    stuck = (y == last) & (history.repeats.evidence[slot] > to_be_stuck)
     doubted = judged & (stuck | (cusum > WARNING))
     trusted = settled(tableau_of(solution), jnp.full_like(y, -1), doubted)
 
@@ -65,7 +66,7 @@ def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, "
     excused, offset = history.excused[slot] / sd, history.offset[slot] / sd
     distance = (jnp.abs(last - y + error) / sd - excused) / jnp.sqrt(typical)
     slot = jnp.where(live, slot, network.capacity)
-    repeats = history.repeats.after(slot, y, distance, judged, _STUCK * odds)
+    repeats = history.repeats.after(slot, y, distance, judged, to_be_stuck)
 
     freedom = jnp.maximum(network.stations + 1, _FEWEST_FREEDOM).astype(y.dtype)
     student = jnp.sqrt(freedom * jnp.expm1(_QUANTILE**2 / freedom)) / _QUANTILE
@@ -83,7 +84,7 @@ def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, "
         usual_limit=factor * jnp.sqrt(typical),
         is_settling=jnp.any(live & (excused > limit / 2)),
         repeats=repeats,
-        stuck=repeats.evidence > _STUCK * odds,
+        stuck=repeats.evidence > to_be_stuck,
     )
 
 

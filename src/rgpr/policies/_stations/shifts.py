@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from rgpr._model.field import Field
+from rgpr._model.model import Model
 from rgpr._states.network.filter import Prediction
 from rgpr._support.linalg import diagonal, pairs
 from rgpr._support.tracing import varying, when
@@ -58,11 +59,12 @@ class Errors(NamedTuple):
         return jnp.sum(values, where=self.among & where) / jnp.maximum(count, 1)
 
 
-def errors_of(prediction: Prediction, forecast: Field, among: Bool[Array, " k"]) -> Errors:
+def errors_of(
+    model: Model, prediction: Prediction, forecast: Field, among: Bool[Array, " k"]
+) -> Errors:
     """The errors of the forecasts that the network has learnt to make."""
     joint = prediction.joint
-    spread = prediction.trend.combine(joint.smoothed[0], joint.basis)[1]
-    variance = diagonal(prediction.covariance) + jnp.sum(spread**2, axis=0)
+    variance = joint.forecast(model, ()).variance
     field = diagonal(joint.prior) - prediction.noise
     among &= (field > 0) & jnp.isfinite(forecast.mean)
     sd, field_sd = (jnp.sqrt(jnp.where(among, each, 1)) for each in (variance, field))

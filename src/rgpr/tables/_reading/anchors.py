@@ -8,7 +8,7 @@ from jaxtyping import Float, Int, Shaped
 from scipy.spatial import KDTree
 
 from rgpr._choose.readings import Readings
-from rgpr._support.sphere import to_cartesian
+from rgpr._model.geometry import Geometry
 
 # The constants here are round values, chosen by judgement. Each pair is a share of the distance
 # between stations and, on the globe, at most so many km.
@@ -40,7 +40,7 @@ class Anchors:
         """No anchors yet, and a tolerance for these stations: 0 if most of them move."""
         order = _by_time(readings)
         name = pd.factorize(names)[0][order]
-        fixes = pd.DataFrame(_points(readings.place[order], geographic))
+        fixes = pd.DataFrame(Geometry(2, geographic).embed(readings.place[order]))
         centres = fixes.groupby(name).median().to_numpy()
         offsets, steps = fixes - centres[name], fixes.groupby(name).diff()
         scatter, step = (
@@ -73,7 +73,7 @@ class Anchors:
         known = len(self.names)
         names = np.r_[np.array(self.names, object), names]
         place, name = np.vstack([self.places, readings.place]), pd.factorize(names)[0]
-        points, held, anchors = _points(place, geographic), place.copy(), []
+        points, held, anchors = Geometry(2, geographic).embed(place), place.copy(), []
         left = np.r_[np.arange(known), known + _by_time(readings)]
         while len(left) and len(anchors) < _MOST_PLACES:
             _, first, own = np.unique(name[left], return_index=True, return_inverse=True)
@@ -84,10 +84,6 @@ class Anchors:
             left = left[~near]
         rows = np.concatenate([left[:0], *anchors])
         return Anchors(tuple(map(str, names[rows])), place[rows], self.tolerance), held[known:]
-
-
-def _points(place: Float[np.ndarray, "rows 2"], geographic: bool) -> Float[np.ndarray, "rows dim"]:
-    return to_cartesian(place) if geographic else place
 
 
 def _by_time(readings: Readings) -> Int[np.ndarray, " rows"]:

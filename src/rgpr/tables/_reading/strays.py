@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Shaped
 
-from rgpr._support.sphere import to_cartesian
+from rgpr._model.geometry import Geometry
 from rgpr.tables._reading.cells.column import describe_rows
 from rgpr.tables._reading.options import Columns
 
@@ -32,7 +32,7 @@ def find_strays(place: Place, geographic: bool) -> tuple[Bool[np.ndarray, " rows
     """Mark the rows that lie far from all the others, and list the slips that would explain any."""
     site, distinct = pd.factorize(place[:, 0] + 1j * place[:, 1])
     sites, count = np.asarray(distinct).view(float).reshape(-1, 2), len(distinct)
-    points = to_cartesian if geographic else np.asarray
+    points = Geometry(2, geographic).embed
     centre = np.median(points(sites), axis=0)
 
     def distances(sites: Place) -> Float[np.ndarray, " rows"]:
