@@ -1,6 +1,7 @@
 """What the monitor makes of shifts and broken sensors that are injected into real networks.
 
 python benchmarks/events.py DATA_FOLDER [--tables injected untouched] [--networks tmax pm10 ...]
+    [--method window]
 """
 
 import argparse
@@ -14,6 +15,7 @@ import pandas as pd
 
 import rgpr
 from rgpr import tables
+from rgpr._run.step import station_places
 
 STEPS, FAULTY = 45, 35  # how long a trial lasts, and a sensor's fault within it
 SIZE = 4.0  # of every event, in standard deviations of a station's daily change
@@ -113,14 +115,15 @@ EVENTS |= dict.fromkeys(("stuck", "drift", "jump", "spike"), fault)
 class Record:
     """A network under the model that `rgpr.choose` gives it."""
 
-    def __init__(self, folder, network):
+    def __init__(self, folder, network, method="auto"):
         given, withheld, place = read(folder, network)
         dates = np.unique(given.date)
         self.x, self.y = wide(given, network.value, place, dates)
         self.sites, self.truth = wide(withheld, network.value, place, dates)
         self.size = SIZE * np.nanstd(self.y[network.day :] - self.y[: -network.day])
         cycle = [network.cycle] if network.cycle else "none"
-        self.chosen = rgpr.choose(self.stream(self.y, 0), lonlat="lon" in place, cycle=cycle)
+        settings = {"lonlat": "lon" in place, "cycle": cycle, "method": method}
+        self.chosen = rgpr.choose(self.stream(self.y, 0), **settings)
         self.transform = self.chosen.transform
 
     def stream(self, y, first):
@@ -151,8 +154,8 @@ class Record:
 
     def by_station(self, run):
         """Whether each station is a suspect at each step, in the order of `x`."""
-        same = np.all(np.asarray(run.state.window.places)[:, None] == self.x, axis=2)
-        return np.asarray(run.monitor.suspect) @ same
+        same = np.all(station_places(run.state)[:, None] == self.x, axis=2)
+        return np.asarray(run.monitor.suspect)[:, : len(same)] @ same
 
 
 def trial(record, start, state, kind, plain, random):
@@ -187,7 +190,7 @@ def trial(record, start, state, kind, plain, random):
 @jax.enable_x64(True)
 def trials(arguments, network):
     """A row for each event at each date."""
-    record, rows = Record(arguments.data, network), []
+    record, rows = Record(arguments.data, network, arguments.method), []
     random, hourly = np.random.default_rng(arguments.seed), network.day > 1
     for start, state in record.starts(arguments.trials):
         plain = record.run(state, record.y[start : start + STEPS], start)
@@ -229,7 +232,7 @@ def untouched(arguments):
         columns = dict(zip(("lon", "lat") if "lon" in place else "xy", place, strict=True))
         options = {"time": "date", "value": network.value, "at": pd.DataFrame(sites, columns=place)}
         default, fixed = (
-            tables.run(given, policy=policy, **options, **columns)
+            tables.run(given, method=arguments.method, policy=policy, **options, **columns)
             for policy in ("adaptive", "fixed")
         )
         errors = [np.nanmean((maps["mean"].values - truth) ** 2) for maps in (default, fixed)]
@@ -249,5 +252,6 @@ if __name__ == "__main__":
     parser.add_argument("data", type=Path)
     parser.add_argument("--networks", nargs="+", choices=NETWORKS, default=list(NETWORKS))
     parser.add_argument("--trials", type=int, default=30, help="of each event, at as many dates")
+    parser.add_argument("--method", choices=("auto", "window", "nearby"), default="auto")
     parser.add_argument("--seed", type=int, default=0)
     harness.main(parser, {"injected": injected, "untouched": untouched}, {})

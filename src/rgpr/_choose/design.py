@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Float
 
 from rgpr._choose.cycles import find_cycles
-from rgpr._choose.method import CROWDED_WINDOW, WINDOW, choose_method
+from rgpr._choose.method import CROWDED_WINDOW, WINDOW, choose_method, is_network
 from rgpr._choose.readings import Readings
 from rgpr._choose.relations import are_related
 from rgpr._choose.settings import Settings, gives_a_parameter
 from rgpr._support.checks import whole_number
 from rgpr._support.sphere import seam_of, wrap_longitudes
+from rgpr.policies._stations.register import MAX_REGISTERED
 
 MAX_WINDOW = 20_000
 MOST_FITTED = 100_000
@@ -75,6 +76,7 @@ class Design:
         stations: How many there are, if the method is for stations.
         cycles: The periods that each value column showed at first.
         linked: Do the columns share one model, so that each informs the others?
+        watched: How many stations a window or an atlas watches, if the readings come from such.
     """
 
     method: str
@@ -89,6 +91,7 @@ class Design:
     stations: int
     cycles: tuple[tuple[float, ...], ...] = ()
     linked: bool = False
+    watched: int = 0
 
     def unwrap(self, place: Float[np.ndarray, "rows axes"]) -> Float[np.ndarray, "rows axes"]:
         """Coordinates with no jump among the readings, as a linear trend needs."""
@@ -149,6 +152,7 @@ def choose_design(setup: Setup, readings: Readings, by_period: bool = False) -> 
         stations=stations,
         cycles=find_cycles(readings[: max(len(opening), third)], setup.tested_cycles),
         linked=linked,
+        watched=len(np.unique(readings.sites())) if _has_stations(setup, method, opening) else 0,
     )
 
 
@@ -172,6 +176,12 @@ def _check(setup: Setup) -> None:
             raise ValueError(f"{option(key)} must be positive and finite, got {value}")
     if not 0 < (rate := settings.get("false_alarm_rate", 0.5)) < 1:
         raise ValueError(f"{option('false_alarm_rate')} must be between 0 and 1, got {rate}")
+
+
+def _has_stations(setup: Setup, method: str, opening: Readings) -> bool:
+    """Is a network held in another way?"""
+    is_small = len(np.unique(opening.sites())) <= MAX_REGISTERED
+    return method != "stations" and is_small and is_network(opening)
 
 
 def _can_link(setup: Setup, method: str, crowd: int, stations: int) -> bool:

@@ -14,9 +14,10 @@ from rgpr._model.report import Report
 from rgpr._run.inputs import matched, refused_unless
 from rgpr._run.updates import check_policy
 from rgpr._states.base import AbstractState, check_state
+from rgpr._states.network.state import overlaid
 from rgpr._states.rolling import RollingState
 from rgpr._states.stacked import innermost
-from rgpr._support.containers import plain
+from rgpr._support.containers import plain, with_fields
 from rgpr._support.internals import is_traced
 from rgpr._support.status import Status
 from rgpr._support.tracing import jitted
@@ -57,6 +58,17 @@ def started(window: AbstractState, policy: AbstractPolicy) -> State:
     """`start`, for a window that is empty or was this policy's already."""
     kept, memory = in_charge_of(window, policy)._start(window)
     return State(kept, with_array_settings(policy), memory, jax.tree.structure(policy))
+
+
+def grown(state: State, **sizes: int) -> State:
+    """The state under a policy with larger sizes, which remembers all that it did."""
+    after = started(state.window, with_fields(state.policy, **sizes))
+    return dataclasses.replace(after, _memory=overlaid(after._memory, state._memory))
+
+
+def station_places(state: State) -> Float[np.ndarray, "stations dim"]:
+    """The stations that its policy watches, in the order of a monitor's `suspect`."""
+    return state.policy._places(innermost(state.window), state._memory)
 
 
 def with_array_settings(policy: Any) -> Any:

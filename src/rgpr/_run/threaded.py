@@ -24,7 +24,7 @@ from rgpr._states.base import AbstractState
 from rgpr._support.internals import is_outermost
 from rgpr._support.threads import cores, joined, on_all_cores, parts_of
 from rgpr._support.tracing import jitted, take
-from rgpr.policies._nearby.policy import MAX_BATCH, Nearby
+from rgpr.policies._nearby.policy import Nearby
 
 # With fewer points than this in a step, handing them to threads costs what it gains.
 _LEAST_POINTS = 64
@@ -36,7 +36,8 @@ def suits_threads(state: State, batch_size: int, targets: int) -> bool:
     if not (is_atlas and is_outermost() and cores() > 1):
         return False
     is_alone = jax.default_backend() == "cpu" and jax.sharding.get_abstract_mesh().empty
-    return is_alone and 0 < batch_size <= MAX_BATCH and batch_size + targets >= _LEAST_POINTS
+    most = getattr(state.policy, "_largest_batch", 0)
+    return is_alone and 0 < batch_size <= most and batch_size + targets >= _LEAST_POINTS
 
 
 def run_threaded(

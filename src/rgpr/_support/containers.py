@@ -1,5 +1,6 @@
 """Arrays as users hold them: masked, nullable, in lists, or with named columns."""
 
+import copy
 from typing import Any
 
 import jax
@@ -75,3 +76,10 @@ def in_order(array: Any, names: Names, wanted: Names) -> Any:
 def numpy_for(array: Any) -> Any:
     """`jax.numpy` for one of JAX's arrays, and else `numpy`."""
     return jax.numpy if isinstance(array, jax.Array) else np
+
+
+def with_fields(module: Any, **fields: Any) -> Any:
+    """A copy with some fields replaced, even static ones that its constructor does not take."""
+    changed = copy.copy(module)
+    vars(changed).update(fields)
+    return changed

@@ -54,6 +54,15 @@ class AbstractPolicy(eqx.Module):
         """The state as it will keep it, and the first memory."""
         return state, None
 
+    @property
+    def _registered(self) -> int | None:
+        """The most stations that it keeps track of, on behalf of a state that knows of none."""
+        return None
+
+    def _places(self, state: Any, memory: Any) -> Float[Any, "stations dim"]:
+        """The stations so far, in the order of a monitor's `suspect`. It cannot be traced."""
+        raise NotImplementedError
+
     def _pruned(self, state: Any) -> Any:
         """A state that others have filled, without the readings that it would not hold."""
         return state

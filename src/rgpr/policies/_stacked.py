@@ -1,6 +1,5 @@
 """Any policy, in charge of a state whose outputs are stacked."""
 
-import copy
 import dataclasses
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from rgpr._model.stacking import stack_batch, tells_outputs_apart, unstack
 from rgpr._states.base import AbstractState
 from rgpr._states.rolling import RollingState
 from rgpr._states.stacked import Stacked
+from rgpr._support.containers import with_fields
 from rgpr.policies._abstract import AbstractPolicy
 from rgpr.policies._monitor import Monitor
 from rgpr.policies._sized import Count
@@ -21,7 +21,9 @@ from rgpr.policies._sized import Count
 
 def needs_stacking(model: Model, policy: AbstractPolicy | None) -> bool:
     """Must several outputs be stacked? Only a window has another way, if they are alike."""
-    return tells_outputs_apart(model) or not (policy is None or policy._keeps is RollingState)
+    if policy is None or tells_outputs_apart(model):
+        return tells_outputs_apart(model)
+    return policy._keeps is not RollingState or policy._registered is not None
 
 
 def for_values(policy: Any, outputs: int) -> Any:
@@ -30,14 +32,11 @@ def for_values(policy: Any, outputs: int) -> Any:
     def times_outputs(size: Any) -> Any:
         if not isinstance(size, Count):
             return size and size * outputs
-        return enlarged(jax.tree.map(lambda swept: swept * outputs, size), "most")
+        swept = jax.tree.map(lambda swept: swept * outputs, size)
+        return with_fields(swept, most=times_outputs(size.most))
 
-    def enlarged(settings: Any, *names: str) -> Any:
-        changed = copy.copy(settings)  # Constructors take other arguments than the fields.
-        vars(changed).update({name: times_outputs(getattr(settings, name)) for name in names})
-        return changed
-
-    return enlarged(policy, *policy._sizes)
+    sizes = {name: times_outputs(getattr(policy, name)) for name in policy._sizes}
+    return with_fields(policy, **sizes)
 
 
 class _OfStacked(NamedTuple):

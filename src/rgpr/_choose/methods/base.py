@@ -15,13 +15,15 @@ from rgpr._fit.entry import fit_sample
 from rgpr._fit.search import Fit
 from rgpr._model.batch import Batch
 from rgpr._model.model import Model, find
-from rgpr._model.sample import Sample
-from rgpr._run.chunks import Batching
-from rgpr._run.step import State, start, with_window
+from rgpr._model.sample import Sample, round_starts, station_numbers
+from rgpr._run.chunks import Batching, split
+from rgpr._run.step import State, grown, start, station_places, with_window
 from rgpr._run.updates import append, init
 from rgpr._support.sphere import KM_PER_DEGREE
+from rgpr._support.tracing import power_of_two
 from rgpr.policies._abstract import AbstractPolicy
 from rgpr.policies._monitor import FALSE_ALARM_RATE
+from rgpr.policies._stations.register import MAX_REGISTERED
 
 KERNELS = {
     "matern12": kernels.Matern12,
@@ -87,6 +89,19 @@ class Context(NamedTuple):
 
     def places(self, rows: Standardised | Sample) -> np.ndarray:
         return rows.x[:, : self.design.axes]
+
+    @property
+    def watched(self) -> int | None:
+        """The room for stations that the policy of a window or an atlas is given."""
+        # Given parameters pin the whole model, and so the test that takes it at its word.
+        if not self.design.watched or self.false_alarm_rate is None or self.given():
+            return None
+        return _room_to_watch(self.design.watched)
+
+    def stations_after(self, state: State, rows: Standardised) -> int:
+        """How many stations a state will know once it has the rows."""
+        known = station_places(state)[:, : self.design.axes]
+        return int(station_numbers(np.vstack([known, self.places(rows)])).max(initial=0)) + 1
 
     def extent(self, rows: Standardised | Sample) -> float:
         """How far the readings lie from their centre, in the units of a lengthscale."""
@@ -177,6 +192,9 @@ class Method(abc.ABC):
         self, context: Context, state: State, rows: Standardised, first: int
     ) -> tuple[State, int]:
         """The state with room for the `first` rows at least, and how many it has room for."""
+        if room := state.policy._registered:
+            wanted = _room_to_watch(context.stations_after(state, rows))
+            state = grown(state, stations=wanted) if wanted > room else state
         return state, len(rows)
 
     def preload(
@@ -192,6 +210,21 @@ class Method(abc.ABC):
     @abc.abstractmethod
     def memory(self, design: Design, columns: int) -> int:
         """About the most bytes that it needs for this many value columns, apart from the maps."""
+
+
+def _room_to_watch(stations: int) -> int:
+    return min(power_of_two(stations), MAX_REGISTERED)
+
+
+def in_steps(
+    context: Context, state: State, rows: Standardised, ends: np.ndarray, size: int
+) -> Batching:
+    """Cut rows into steps of at most `size`, in which no station that is watched reports twice."""
+    stops = ends
+    if state.policy._registered:
+        starts = round_starts(rows.time, station_numbers(context.places(rows)), ends)
+        stops = np.append(starts, len(rows))[1:]
+    return Batching(size, split(stops, size), ends)
 
 
 def _drifts(model: Model) -> list[str]:

@@ -1,6 +1,5 @@
 """An atlas for each channel, in which each place is estimated from the readings near it."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from rgpr import kernels, policies
 from rgpr._choose.design import SCENE, Design
-from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, loaded
+from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, in_steps, loaded
 from rgpr._choose.methods.linked import describe_linked, scattered_guess
 from rgpr._choose.methods.regressors import with_cycles
 from rgpr._choose.methods.smoothness import choose_model
@@ -19,8 +18,8 @@ from rgpr._fit.gaps import fit_gaps
 from rgpr._fit.search import Fit
 from rgpr._model.covariance import Term, terms
 from rgpr._model.model import find
-from rgpr._run.chunks import Batching, split
-from rgpr._run.step import State, start, with_window
+from rgpr._run.chunks import Batching
+from rgpr._run.step import State, grown, with_window
 from rgpr._states.stacked import innermost
 from rgpr._support.tracing import power_of_two
 from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
@@ -53,6 +52,7 @@ class NearbyMethod(Method):
             _NEIGHBOURS_IN_A_SCENE if crowd > SCENE else _NEIGHBOURS,
             regional=not gives_a_size(settings),
             false_alarm_rate=context.false_alarm_rate,
+            stations=context.watched,
         )
         fits = [_fitted(context, opening, channels, policy) for channels in context.groups()]
         converged = all(fit.unsettled is None for fit in fits)
@@ -65,18 +65,18 @@ class NearbyMethod(Method):
     def batching(
         self, context: Context, state: State, rows: Standardised, ends: np.ndarray
     ) -> Batching:
-        return Batching(_batch_size(context), split(ends, _batch_size(context)), ends)
+        return in_steps(context, state, rows, ends, _batch_size(context))
 
     def with_room(
         self, context: Context, state: State, rows: Standardised, first: int
     ) -> tuple[State, int]:
+        state, _ = super().with_room(context, state, rows, first)
         # A map uses every reading of its own time.
         if "window" in context.settings or not len(rows):
             return state, len(rows)
         starts, crowds = _crowds(rows)
         if (crowd := int(crowds[starts < first].max(initial=0))) > state.window.capacity:
-            policy = dataclasses.replace(state.policy, capacity=power_of_two(2 * crowd))
-            state = start(state.window, policy)
+            state = grown(state, capacity=power_of_two(2 * crowd))
         return state, int(starts[crowds > state.window.capacity].min(initial=len(rows)))
 
     def preload(

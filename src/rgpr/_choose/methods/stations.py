@@ -1,6 +1,5 @@
 """A network of fixed stations for each channel or for all, fitted again as the record grows."""
 
-import dataclasses
 import math
 
 import jax
@@ -16,8 +15,7 @@ from rgpr._choose.scaling import Standardised
 from rgpr._model.sample import round_starts, station_numbers
 from rgpr._run.chunks import Batching, maps_at_once, scan_in_chunks
 from rgpr._run.reweighting import reweighted
-from rgpr._run.step import State, start
-from rgpr._states.stacked import innermost
+from rgpr._run.step import State, grown
 from rgpr._support.threads import workers
 
 _MAX_STEPS = 150
@@ -104,12 +102,8 @@ class StationsMethod(Method):
     def with_room(
         self, context: Context, state: State, rows: Standardised, first: int
     ) -> tuple[State, int]:
-        network = innermost(state.window)
-        known = np.asarray(network.places)[: int(network.stations), : context.design.axes]
-        stations = station_numbers(np.vstack([known, context.places(rows)])).max(initial=0) + 1
-        if stations > state.window.capacity:
-            policy = dataclasses.replace(state.policy, capacity=room_for(stations))
-            state = start(state.window, policy)
+        if (stations := context.stations_after(state, rows)) > state.window.capacity:
+            state = grown(state, capacity=room_for(stations))
         return state, len(rows)
 
     def describe(self, context: Context, states: tuple[State, ...], fitted_on: str) -> Lines:

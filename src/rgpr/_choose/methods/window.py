@@ -6,13 +6,13 @@ import numpy as np
 
 from rgpr import kernels, policies
 from rgpr._choose.design import Design
-from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, loaded
+from rgpr._choose.methods.base import KERNELS, Context, Lines, Method, first_time, in_steps, loaded
 from rgpr._choose.methods.linked import describe_linked, scattered_guess
 from rgpr._choose.methods.regressors import plain_parts, weather_scales, with_cycles
 from rgpr._choose.readings import Readings
 from rgpr._choose.scaling import Standardised
 from rgpr._model.model import Model
-from rgpr._run.chunks import Batching, split
+from rgpr._run.chunks import Batching
 from rgpr._run.step import State
 from rgpr._support.sphere import wrap_longitudes
 
@@ -35,7 +35,7 @@ class WindowMethod(Method):
     def batching(
         self, context: Context, state: State, rows: Standardised, ends: np.ndarray
     ) -> Batching:
-        return Batching(context.design.batch, split(ends, context.design.batch), ends)
+        return in_steps(context, state, rows, ends, context.design.batch)
 
     def preload(
         self, context: Context, states: tuple[State, ...], rows: Standardised
@@ -95,8 +95,12 @@ def _guess(context: Context, opening: Standardised) -> Model:
 def _policy(context: Context) -> policies.Policy:
     if (rate := context.false_alarm_rate) is None:
         return policies.Fixed(context.design.window)
+    # Channels that merely share a window's factor cannot be judged one by one.
+    stations = context.watched if len(context.groups()) == 1 else None
     # Given parameters pin the whole model, in which a change fades all readings alike.
-    return policies.Adaptive(context.design.window, rate, local=not context.given())
+    return policies.Adaptive(
+        context.design.window, rate, local=not context.given(), stations=stations
+    )
 
 
 def _thinned(context: Context, opening: Standardised) -> Standardised:

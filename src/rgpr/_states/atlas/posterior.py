@@ -13,17 +13,19 @@ from jaxtyping import Array, Bool, Float, Int
 from rgpr._model import trend
 from rgpr._model.covariance import covariance
 from rgpr._model.field import Estimate, Field
-from rgpr._model.rows import Arrival, Rows, cross, empty_rows, noisy_covariance
+from rgpr._model.rows import Arrival, Rows, covariance_of, cross, empty_rows, noisy_covariance
 from rgpr._states.atlas.data import AtlasData
 from rgpr._states.atlas.kriging import LocalEstimate, krige
 from rgpr._states.atlas.mapping import for_each
 from rgpr._states.atlas.neighbours import buffer_of, held_near, ranked, unindexed, with_batch
-from rgpr._states.innovation import Innovation
+from rgpr._states.dense import factorised
+from rgpr._states.innovation import Innovation, JointForecast
 from rgpr._support.linalg import cholesky, solve_lower
 from rgpr._support.status import Status
 from rgpr._support.tracing import select, take
 
 _MOST_SHARED = 2048  # the readings from which correlations between points are worked out
+_SHARED_PER_ROW = 4  # of a batch, when its rows are forecast together
 
 
 def as_rows(atlas: AtlasData, points: Float[Array, "points dim"], time: Array | None) -> Rows:
@@ -121,7 +123,7 @@ def joint(
 ) -> Float[Array, "points points"]:
     """The variances of `estimate`, with the correlations that one shared set of readings leaves."""
     model, wanted = atlas.model, as_rows(atlas, points, time)
-    rows, time = _shared_neighbours(atlas, wanted), wanted.time
+    rows, time = _shared_neighbours(atlas, wanted, _MOST_SHARED), wanted.time
     lower = cholesky(noisy_covariance(model, rows))
     whitened = solve_lower(lower, cross(model, rows, points, time))
     terms, own = (trend.basis(model, r.x, r.time, points[0], local=True) for r in (rows, wanted))
@@ -138,7 +140,19 @@ def joint(
     return jnp.fill_diagonal(result, found.field(noise).variance, inplace=False)
 
 
-def _shared_neighbours(atlas: AtlasData, points: Rows) -> Rows:
+def joint_forecast(atlas: AtlasData, new: Rows) -> JointForecast:
+    """A batch's forecast with its correlations, from a few neighbours of each row."""
+    model, new = atlas.model, without_padding(new)
+    held = _shared_neighbours(atlas, new, min(_SHARED_PER_ROW * len(new.x), _MOST_SHARED))
+    origin = trend.origin_of(model, new.x, new.live)
+    past = factorised(model, held, origin)
+    whitened = solve_lower(past.lower, covariance_of(model, held, new)[None])
+    forecast = whitened.mT @ whitened, past.whitened @ whitened
+    terms = trend.columns(model, new, origin)[1:]
+    return JointForecast(new, noisy_covariance(model, new), *forecast, terms, past.trend)
+
+
+def _shared_neighbours(atlas: AtlasData, points: Rows, most: int) -> Rows:
     """Every point's nearest reading, then every point's second nearest, while there is room."""
 
     def one(shared: Any, point: Rows) -> Array:
@@ -148,5 +162,5 @@ def _shared_neighbours(atlas: AtlasData, points: Rows) -> Rows:
     slots = for_each(one, (atlas, unindexed(atlas)), points)
     ranks = jnp.broadcast_to(jnp.arange(atlas.neighbours), slots.shape)
     best = jnp.full(atlas.capacity, atlas.neighbours).at[slots].min(ranks, mode="drop")
-    negated, chosen = jax.lax.top_k(-best, min(_MOST_SHARED, slots.size, atlas.capacity))
+    negated, chosen = jax.lax.top_k(-best, min(most, slots.size, atlas.capacity))
     return atlas._rows.at(chosen).only(-negated < atlas.neighbours)

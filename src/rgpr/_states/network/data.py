@@ -11,7 +11,7 @@ from rgpr._model import trend
 from rgpr._model.batch import Batch
 from rgpr._model.covariance import is_timed
 from rgpr._model.geometry import same_series
-from rgpr._model.model import output_of
+from rgpr._model.model import Model, output_of
 from rgpr._model.rows import Arrival, Rows, oldest_first, screen
 from rgpr._states.base import AbstractState, Layout, is_in_range
 from rgpr._states.network.filter import FilterState
@@ -140,21 +140,28 @@ class Assignment(NamedTuple):
         return jnp.maximum(self.network.time, self.arrival.time)
 
 
+def station_slots(
+    model: Model, rows: Rows, x: Float[Array, "capacity dim"], stations: Int[Array, ""]
+) -> tuple[Int[Array, " k"], Bool[Array, " k"]]:
+    """Each row's slot among the first `stations` of `x` or after them, and which rows join."""
+    same = same_series(model, rows.x, jnp.concatenate([x, rows.x]))
+    same &= jnp.concatenate([_are_known(x, stations), rows.live])[None]
+    # A new station's first row is the first to match it, so it matches itself.
+    first = jnp.argmax(same, axis=1).astype(jnp.int32) - len(x)
+    joins = rows.live & (first == jnp.arange(len(first), dtype=jnp.int32))
+    vacant = stations + jnp.cumsum(joins, dtype=jnp.int32) - 1
+    return jnp.where(first < 0, first + len(x), vacant[jnp.maximum(first, 0)]), joins
+
+
 def assign(network: NetworkData, batch: Batch, allowed: Bool[ArrayLike, ""]) -> Assignment:
     """Screen a batch, and find or make a slot for the station of each row."""
     model, arrival = network.model, screen(batch, network.time.dtype)
     rows = arrival.rows
-    same = same_series(model, rows.x, jnp.concatenate([network._x, rows.x]))
-    same &= jnp.concatenate([network._known, rows.live])[None]
-    # A new station's first row is the first to match it, so it matches itself.
-    first = jnp.argmax(same, axis=1).astype(jnp.int32) - network.capacity
-    joins = rows.live & (first == jnp.arange(len(first), dtype=jnp.int32))
-    vacant = network.stations + jnp.cumsum(joins, dtype=jnp.int32) - 1
-    slot = jnp.where(first < 0, first + network.capacity, vacant[jnp.maximum(first, 0)])
+    slot, joins = station_slots(model, rows, network._x, network.stations)
     arrival = arrival.refused_if(
         (~(is_in_range(model, network._layout.targets) & allowed), Status.INVALID_PARAMETER),
         (is_timed(model) & jnp.any(rows.live & (rows.time < network.time)), Status.OUT_OF_ORDER),
-        (vacant[-1] >= network.capacity, Status.TOO_MANY_STATIONS),
+        (jnp.any(joins & (slot >= network.capacity)), Status.TOO_MANY_STATIONS),
     )
     rows, joins = arrival.rows, joins & arrival.rows.live
     stations = network.stations + jnp.sum(joins, dtype=jnp.int32)

@@ -23,12 +23,13 @@ from rgpr.policies._adaptive.memory import CLASSES, AdaptiveMemory, blank_memory
 from rgpr.policies._adaptive.outliers import judge, most_outliers, precision_among
 from rgpr.policies._adaptive.patch import embedded
 from rgpr.policies._adaptive.quiet import quiet_prefix
-from rgpr.policies._adaptive.response import Response, no_response, respond
+from rgpr.policies._adaptive.response import Response, forgetting, no_response, respond
 from rgpr.policies._adaptive.search import locate
 from rgpr.policies._evidence import Decision, Evidence
 from rgpr.policies._lookahead import LookAhead, Monitored, QuietPrefix
 from rgpr.policies._monitor import FALSE_ALARM_RATE, Monitor, quiet_monitor
 from rgpr.policies._sized import Count
+from rgpr.policies._stations import register
 
 
 class Adaptive(Monitored):
@@ -44,18 +45,28 @@ class Adaptive(Monitored):
         local: Fade only the readings near a change. If false, every alarm fades the whole window,
             which spares a fresh factorisation; the place is still reported. It is always so under
             `solvers.LowRank`.
+        stations: If the readings come from fixed places, the most that there are, up to 20,000.
+            They are then watched as under `Stations` instead, which allows for real weather and
+            names broken sensors. A change then drops all the old readings.
     """
 
     _max_size: Count
     false_alarm_rate: Float[Array, ""]
     # The default here is for files of format 1, which go on as they began.
     local: bool = eqx.field(static=True, default=False)
-    _saved: ClassVar[tuple[type, ...]] = (Count, *CLASSES)
-    _sizes: ClassVar = ("_max_size",)
+    stations: int | None = eqx.field(static=True, default=None)
+    _saved: ClassVar[tuple[type, ...]] = (Count, *CLASSES, *register.SAVED)
+    _sizes: ClassVar = ("_max_size", "stations")
 
     def __init__(
-        self, max_size: Any, false_alarm_rate: Any = FALSE_ALARM_RATE, *, local: bool = True
+        self,
+        max_size: Any,
+        false_alarm_rate: Any = FALSE_ALARM_RATE,
+        *,
+        local: bool = True,
+        stations: int | None = None,
     ):
+        self.stations = register.room_for_stations(stations)
         self._max_size = Count("max_size", max_size)
         self.false_alarm_rate = probability("false_alarm_rate", false_alarm_rate)
         if not isinstance(local, bool | np.bool_):
@@ -70,17 +81,28 @@ class Adaptive(Monitored):
     def _may_fade(self) -> bool:
         return True
 
-    def first_memory(self, window: RollingState) -> AdaptiveMemory:
+    @property
+    def _registered(self) -> int | None:
+        return self.stations
+
+    def _places(self, state: Any, memory: Any) -> Float[Any, "stations dim"]:
+        return memory.places
+
+    def first_memory(self, window: RollingState) -> Any:
+        if self.stations is not None:
+            return register.empty_register(self.stations, window._layout.dim, window.time.dtype)
         return blank_memory(window.model, window._held.rows)
 
     def _restored(
         self, state: RollingState, saved: AdaptiveMemory, first: AdaptiveMemory
     ) -> tuple[RollingState, AdaptiveMemory]:
+        if self.stations is not None:
+            return state, saved
         history, exemption = saved.history or first.history, saved.exemption or first.exemption
         return state, dataclasses.replace(saved, history=history, exemption=exemption)
 
     def _advice(self, memory: AdaptiveMemory) -> str | None:
-        if not jax.device_get(memory.noise).is_far_from_one():
+        if self.stations is not None or not jax.device_get(memory.noise).is_far_from_one():
             return None
         return (
             f"the readings show {memory.noise.estimate:.2g} times the stated noise variance; the "
@@ -89,6 +111,9 @@ class Adaptive(Monitored):
 
     def _threshold(self, memory: AdaptiveMemory) -> Float[Array, ""]:
         return -jnp.log(self.false_alarm_rate).astype(memory.log_evidence.dtype)
+
+    def _plain_size(self) -> int | None:
+        return super()._plain_size() if self.stations is None else None
 
     def _was_quiet(self, report: Report) -> Bool[Array, ""]:
         return (report.monitor.reach == 0) & ~jnp.any(report.monitor.set_aside)
@@ -99,7 +124,21 @@ class Adaptive(Monitored):
     def _quiet_prefix(self, memory: AdaptiveMemory, ahead: LookAhead) -> QuietPrefix:
         return quiet_prefix(memory, ahead, self._threshold(memory))
 
-    def decide(self, memory: AdaptiveMemory, evidence: Evidence) -> Decision:
+    def decide(self, memory: Any, evidence: Evidence) -> Decision:
+        if self.stations is None:
+            return self._decide_anywhere(memory, evidence)
+        seen = jax.lax.stop_gradient((evidence.model, evidence._joint, self.false_alarm_rate))
+        memory, found = memory.after(*seen)
+        return Decision(
+            jnp.asarray(self._max_size.value, jnp.int32),
+            admitted=~found.set_aside,
+            fade=forgetting(evidence, found.forget),
+            memory=memory,
+            alarm=found.alarm,
+            monitor=found.monitor(noise_scale=jnp.ones_like(found.reach)),
+        )
+
+    def _decide_anywhere(self, memory: AdaptiveMemory, evidence: Evidence) -> Decision:
         # What is found is a discrete choice, which has no derivative. The fades on offer have one.
         fades = fades_to_try(evidence.model, evidence._joint)
         seen, tried = jax.lax.stop_gradient((evidence, fades))

@@ -64,6 +64,18 @@ def no_response(evidence: Evidence, exemption: OutlierExemption, local: bool) ->
     return Response(_no_fade(evidence, local), zero + 1, exemption, jnp.ones((), bool), place, zero)
 
 
+def forgetting(evidence: Evidence, forget: Bool[Array, ""]) -> Fade:
+    """If `forget`, drop the held readings, but for any of the batch's own time that can stay."""
+    new, held = evidence._joint.rows, evidence._held
+    dropped = jnp.where(forget, jnp.inf, 0).astype(new.time.dtype)
+    if held.can_fade_unevenly:
+        time = held.in_order.time
+        earlier = held.in_order.live & (time < jnp.min(new.time, where=new.live, initial=jnp.inf))
+        # Without times, no reading is earlier.
+        dropped = jnp.where(earlier | ~jnp.any(earlier), dropped, 0)
+    return Fade(jnp.zeros((), new.time.dtype), dropped)
+
+
 def _no_fade(evidence: Evidence, local: bool) -> Fade:
     """A fade of zero, with no more parts than one could need: each costs the window a branch."""
     each = jnp.zeros_like(evidence._held.rows.fade)

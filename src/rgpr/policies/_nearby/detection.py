@@ -1,7 +1,8 @@
 """Judging a batch: which of its rows are outliers, and whether the field has changed somewhere."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -12,9 +13,12 @@ from rgpr._model.rows import Rows
 from rgpr._states.atlas.data import AtlasData
 from rgpr._states.atlas.kriging import LocalEstimate
 from rgpr._states.atlas.metric import places
-from rgpr._states.atlas.posterior import Forecasts
+from rgpr._states.atlas.posterior import Forecasts, joint_forecast
+from rgpr._states.rolling import TOTAL_FADE
+from rgpr._support.tracing import select
 from rgpr.policies._monitor import Monitor, quiet_monitor
 from rgpr.policies._nearby import scan_statistic
+from rgpr.policies._stations.register import Register
 
 # In standard deviations from what all the other readings say. Chance alone passes it twice in 10⁹.
 _OUTLIER = 6.0
@@ -23,7 +27,7 @@ _OUTLIER = 6.0
 class Detection(NamedTuple):
     alarm: Bool[Array, ""]
     monitor: Monitor
-    history: scan_statistic.ScanHistory
+    memory: Any
     fade: Callable[[Rows], Float[Array, " rows"]]  # of the held readings, if there is an alarm
 
 
@@ -81,6 +85,29 @@ def detect(
     return Detection(
         alarm, monitor, scan_statistic.cleared(history, share(history.place) > 0), fade
     )
+
+
+def detect_at_stations(
+    atlas: AtlasData,
+    new: Rows,
+    found: Forecasts,
+    rate: Array,
+    memory: tuple[scan_statistic.ScanHistory, Register],
+    timed: bool,
+) -> Detection:
+    """Judge a batch as a network would, and scan the rest for a change too small for that."""
+    register, shared = memory[1].after(atlas.model, joint_forecast(atlas, new), rate / 2)
+    scan = detect(atlas, new.only(~shared.set_aside), found, rate / 2, memory[0], timed)
+    is_local = scan.alarm & ~(shared.alarm | shared.forget)
+
+    def fade(rows: Rows) -> Array:
+        earlier = (rows.time < jnp.min(new.time, where=new.live, initial=jnp.inf)) | (not timed)
+        return jnp.where(shared.forget & earlier, TOTAL_FADE, is_local * scan.fade(rows))
+
+    monitor = shared.monitor(scan.monitor.noise_scale)
+    local = dataclasses.replace(scan.monitor, set_aside=shared.set_aside, suspect=shared.suspect)
+    alarm = shared.alarm | is_local
+    return Detection(alarm, select(is_local, local, monitor), (scan.memory, register), fade)
 
 
 def _standardised(model: Model, found: LocalEstimate, rows: Rows) -> Float[Array, " k"]:

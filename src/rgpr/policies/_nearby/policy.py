@@ -19,8 +19,10 @@ from rgpr._states.innovation import Innovation
 from rgpr._support.checks import probability, whole_number
 from rgpr.policies._abstract import AbstractPolicy, Outcome, check_plain, is_probability, map_of
 from rgpr.policies._monitor import FALSE_ALARM_RATE
-from rgpr.policies._nearby.detection import detect
+from rgpr.policies._nearby.detection import detect, detect_at_stations
 from rgpr.policies._nearby.scan_statistic import ScanHistory, no_history
+from rgpr.policies._stations import register
+from rgpr.policies._stations.policy import MAX_STATIONS
 
 MAX_CAPACITY, MAX_NEIGHBOURS = 2**24, 1024
 MAX_BATCH = 2**14  # The rows of a batch are all compared with each other.
@@ -37,16 +39,19 @@ class Nearby(AbstractPolicy):
         regional: Let the variance and the noise differ from place to place, as the neighbours show.
         false_alarm_rate: Under the model, the most that a step's chance of an alarm can be.
             With None it raises no alarms, fades nothing and sets nothing aside.
+        stations: If the readings come from fixed places, the most that there are, up to 20,000.
+            They are then also watched as under `Stations`, for steps and for broken sensors.
     """
 
     capacity: int = eqx.field(static=True)
     neighbours: int = eqx.field(static=True)
     regional: bool = eqx.field(static=True)
     false_alarm_rate: Float[Array, ""] | None
+    stations: int | None = eqx.field(static=True, default=None)
 
     _keeps: ClassVar = Atlas
-    _sizes: ClassVar = ("capacity", "neighbours")
-    _saved: ClassVar = (ScanHistory,)
+    _sizes: ClassVar = ("capacity", "neighbours", "stations")
+    _saved: ClassVar = (ScanHistory, *register.SAVED)
 
     def __init__(
         self,
@@ -55,7 +60,9 @@ class Nearby(AbstractPolicy):
         *,
         regional: bool = True,
         false_alarm_rate: Any = FALSE_ALARM_RATE,
+        stations: int | None = None,
     ):
+        self.stations = register.room_for_stations(stations)
         self.capacity = _at_most("capacity", capacity, MAX_CAPACITY)
         self.neighbours = _at_most("neighbours", neighbours, MAX_NEIGHBOURS)
         self.regional, rate = bool(regional), false_alarm_rate
@@ -75,7 +82,7 @@ class Nearby(AbstractPolicy):
         settings = self.capacity, self.neighbours, self.regional
         return empty(model, layout.targets, layout.dim, dtype, *settings)
 
-    def _start(self, state: AtlasData) -> tuple[AtlasData, ScanHistory | None]:
+    def _start(self, state: AtlasData) -> tuple[AtlasData, Any]:
         if state.capacity > self.capacity:
             raise ValueError(
                 f"the policy has a capacity of {self.capacity}, but the atlas has "
@@ -88,17 +95,32 @@ class Nearby(AbstractPolicy):
         )
         if self.false_alarm_rate is None:
             return state, None
-        return state, no_history(len(state._metric.shape), state.time.dtype)
+        dim, dtype = state._layout.dim, state.time.dtype
+        history = no_history(len(state._metric.shape), dtype)
+        if self.stations is None:
+            return state, history
+        return state, (history, register.empty_register(self.stations, dim, dtype))
+
+    @property
+    def _registered(self) -> int | None:
+        return self.stations
+
+    def _places(self, state: Any, memory: Any) -> Float[Any, "stations dim"]:
+        return memory[1].places
 
     def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         return is_probability(self.false_alarm_rate)
 
+    @property
+    def _largest_batch(self) -> int:
+        return MAX_BATCH if self.stations is None else MAX_STATIONS
+
     def _step(
         self, state: Any, memory: Any, batch: Batch, lead: Float[Array, ""]
     ) -> tuple[Atlas, Any, Report]:
-        if not 0 < len(batch.x) <= MAX_BATCH:
+        if not 0 < len(batch.x) <= self._largest_batch:
             raise ValueError(
-                f"Nearby steps through batches of 1 to {MAX_BATCH:,} rows, got "
+                f"Nearby steps through batches of 1 to {self._largest_batch:,} rows, got "
                 f"{len(batch.x):,}: split the batch, or add it with rgpr.append"
             )
         return super()._step(state, memory, batch, lead)
@@ -107,13 +129,15 @@ class Nearby(AbstractPolicy):
         self, state: AtlasData, memory: Any, batch: Batch, innovation: Innovation, lead: Array
     ) -> Outcome:
         (state, forecasts), arrival = innovation.workspace, innovation.arrival
-        alarm, monitor = jnp.asarray(False), None
+        alarm, fading, monitor = jnp.asarray(False), False, None
         if self.false_alarm_rate is not None:
             seen = jax.lax.stop_gradient((state, arrival.rows, forecasts, self.false_alarm_rate))
-            alarm, monitor, memory, fade = detect(*seen, memory, timed=batch.time is not None)
-            state = faded(state, alarm, fade)
+            test = detect if self.stations is None else detect_at_stations
+            alarm, monitor, memory, fade = test(*seen, memory, timed=batch.time is not None)
+            fading = monitor.weight_kept < 1
+            state = faded(state, fading, fade)
             arrival = Arrival(arrival.rows.only(~monitor.set_aside), arrival.time, arrival.status)
-        state, misfit = taken_in(state, arrival, alarm), _misfit(forecasts.left_out, arrival.rows)
+        state, misfit = taken_in(state, arrival, fading), _misfit(forecasts.left_out, arrival.rows)
         return Outcome(state, memory, map_of(state, lead), misfit, alarm, monitor)
 
 

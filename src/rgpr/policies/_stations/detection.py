@@ -1,4 +1,4 @@
-"""Testing a network's batch: its readings one by one, its roughness, and for a shared shift."""
+"""Testing a batch from stations: its readings one by one, its roughness, and for a shared shift."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,15 +7,16 @@ import jax.numpy as jnp
 from jax.scipy.special import erfinv
 from jaxtyping import Array, Bool, Float
 
-from rgpr._model.field import Field
 from rgpr._model.geometry import geometry_of
-from rgpr._states.network.update import Workspace
 from rgpr._support.tracing import select, when
+from rgpr.policies._monitor import Monitor
 from rgpr.policies._stations import shifts
 from rgpr.policies._stations.explanations import Verdict, verdict
+from rgpr.policies._stations.round import Round
 from rgpr.policies._stations.screening import Screening, screen
 from rgpr.policies._stations.statistics import NEWCOMER, PRIOR_ROUNDS, StationStatistics
 
+OUTLIER = 8.0  # the usual limit, in standard deviations
 _LEAST_CROWD = 3  # So many outliers at once raise an alarm, if they are as many as a shift needs.
 # At a shift, a station is excused this many times its error, of which it keeps this share a round.
 _EXCUSED, _STILL_EXCUSED = 1.5, 0.95
@@ -33,15 +34,19 @@ class Detection(NamedTuple):
     reach: Float[Array, ""]
     statistics: StationStatistics
 
+    def monitor(self, noise_scale: Float[Array, ""]) -> Monitor:
+        kept = 1 - self.forget.astype(self.reach.dtype)
+        found = self.statistic, self.threshold, kept, self.set_aside, noise_scale
+        return Monitor(*found, self.place, self.reach, self.suspect)
+
 
 def detect(
-    workspace: Workspace, forecast: Field, rate: Float[Array, ""], outlier: Float[Array, ""]
+    batch: Round, history: StationStatistics, rate: Float[Array, ""], outlier: Float[Array, ""]
 ) -> Detection:
     """Find the batch's outliers and broken sensors, and whether the field has changed."""
-    (network, _, slot), prediction, _, _ = workspace
-    history, live, dtype = network._monitoring, prediction.live, rate.dtype
+    slot, rows, dtype = batch.slot, batch.joint.rows, rate.dtype
     odds, normal = -jnp.log(rate), 2**0.5 * erfinv(1 - 2 * jnp.maximum(rate, jnp.finfo(dtype).eps))
-    screening, determined = screen(workspace, odds, outlier), prediction.trend.determined
+    screening, determined = screen(batch, history, odds, outlier), batch.determined
     trusted, kept, typical = screening.trusted, screening.kept, history.typical
 
     count = jnp.sum(kept.used, dtype=dtype)
@@ -52,24 +57,24 @@ def detect(
     statistic = jnp.asarray(jnp.where(told, statistic, 0))
     # Student's quantile, to first order in one over its degrees of freedom.
     threshold = normal + (normal**3 + normal) / (4 * (history.rounds + PRIOR_ROUNDS))
-    crowd = jnp.maximum(shifts.LEAST_SHARE * network.stations.astype(dtype), _LEAST_CROWD)
+    crowd = jnp.maximum(shifts.LEAST_SHARE * batch.stations.astype(dtype), _LEAST_CROWD)
     is_crowd = determined & (jnp.sum(screening.witnesses & ~kept.used, dtype=dtype) >= crowd)
 
     is_known = determined & (history.visits[slot] >= NEWCOMER)
-    errors = shifts.errors_of(network.model, prediction, forecast, screening.witnesses & is_known)
+    errors = shifts.errors_of(batch, screening.witnesses & is_known)
     caution = 1 + _FIRST_CAUTION * (PRIOR_ROUNDS / (history.rounds + PRIOR_ROUNDS)) ** 2
-    earlier = jnp.asarray(jnp.where(live, history.shifts.step[slot], 0))
+    earlier = jnp.asarray(jnp.where(rows.live, history.shifts.step[slot], 0))
     # The round after a step has forecasts that the step has spoilt, and would show its echo.
     tested = errors._replace(among=errors.among & jnp.all(earlier == 0))
     shift = shifts.find(tested, trusted, history.shifts, typical, caution, (odds, normal))
     alarm = (statistic > threshold) | is_crowd | shift.found
 
-    geometry = geometry_of(network.model, network._x.shape[1])
-    points, no = geometry.embed(prediction.joint.rows.x), jnp.asarray(False)
+    geometry = geometry_of(batch.model, rows.x.shape[1])
+    points, no = geometry.embed(rows.x), jnp.asarray(False)
 
     def explained() -> Verdict:
         lasting = jnp.where(shifts.lasts(errors, trusted, earlier, typical) > odds, earlier, 0)
-        return verdict(network.model, prediction, points, screening, typical, alarm, shift, lasting)
+        return verdict(batch, points, screening, typical, alarm, shift, lasting)
 
     quiet = Verdict(jnp.zeros_like(earlier), no, no, no, no)
     found = when(alarm | jnp.any(earlier != 0), explained, quiet)
@@ -81,7 +86,7 @@ def detect(
     judged = screening.movable & ~(is_explained & trusted.used)
     after = history.with_cusums(slot, screening.share, judged, used)
     after = after.with_offsets(screening.slot, jnp.where(broken, jnp.abs(found.step), 0))
-    outvoted = after.is_outvoted(network.stations)
+    outvoted = after.is_outvoted(batch.stations)
     forget = found.forget | outvoted
 
     is_usual = told & ~(alarm | forget | is_explained)
@@ -107,7 +112,7 @@ def detect(
     (centre, reach), nowhere = shifts.disc(points, region), jnp.zeros(geometry.axes, dtype)
     return Detection(
         *(alarm, forget, statistic, threshold),
-        set_aside=live & ~used,
+        set_aside=rows.live & ~used,
         suspect=after.suspect | screening.stuck,
         place=select(is_regional, geometry.unembed(centre), jnp.where(alarm, jnp.nan, nowhere)),
         reach=jnp.where(is_regional, reach, jnp.where(alarm, jnp.inf, 0)),

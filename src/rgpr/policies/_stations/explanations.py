@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._model.model import Model, output_of
-from rgpr._states.network.filter import Prediction
+from rgpr._model.model import output_of
 from rgpr._support.linalg import cholesky, half_log_determinant, identity_outside, solve_lower
 from rgpr.policies._stations import shifts
+from rgpr.policies._stations.round import Round
 from rgpr.policies._stations.screening import Screening
 from rgpr.policies._stations.sweep_operator import Tableau
 
@@ -24,8 +24,7 @@ class Verdict(NamedTuple):
 
 
 def verdict(
-    model: Model,
-    prediction: Prediction,
+    batch: Round,
     points: Float[Array, "k axes"],
     screening: Screening,
     typical: Float[Array, ""],
@@ -41,11 +40,11 @@ def verdict(
     costs = (
         _cost(screening.kept, witnesses, typical),
         _cost(trusted, witnesses, typical) - 2 * shift.log_ratio,
-        _cost_afresh(prediction, trusted.used, typical),
+        _cost_afresh(batch, trusted.used, typical),
     )
     is_new, is_old = alarm & (jnp.argmin(jnp.stack(costs)) == 2), jnp.any(lasting != 0)
     step = jnp.where(is_old, lasting, shift.step)
-    output = output_of(prediction.joint.rows.x) if model._outputs else jnp.zeros(len(step))
+    output = output_of(batch.joint.rows.x) if batch.model._outputs else jnp.zeros(len(step))
     scattered = shifts.is_scattered(points, output, step != 0, witnesses)
     # There is no need to wait if each of the stations would be an outlier by itself.
     gross = shifts.median(jnp.abs(step) / trusted.left_out[1], step != 0) > screening.usual_limit
@@ -72,14 +71,12 @@ def _cost(tableau: Tableau, trusted: Bool[Array, " k"], typical: Array) -> Float
     return jnp.where((lost < used) & jnp.isfinite(cost), cost, jnp.inf)
 
 
-def _cost_afresh(
-    prediction: Prediction, used: Bool[Array, " k"], typical: Array
-) -> Float[Array, ""]:
+def _cost_afresh(batch: Round, used: Bool[Array, " k"], typical: Array) -> Float[Array, ""]:
     """The deviance of a new field, about a new level."""
-    residual = jnp.where(used, prediction.trend.detrend(prediction.columns), 0)
+    residual = jnp.where(used, batch.detrended, 0)
     count = jnp.sum(used, dtype=typical.dtype)
     level = jnp.sum(residual) / jnp.maximum(count, 1)
-    lower = cholesky(identity_outside(prediction.joint.prior, used))
+    lower = cholesky(identity_outside(batch.joint.prior, used))
     centred = jnp.where(used[:, None], jnp.stack([residual - level, jnp.ones_like(residual)], 1), 0)
     squares, precision = jnp.sum(solve_lower(lower, centred) ** 2, axis=0)
     log_determinant = 2 * half_log_determinant(lower) + jnp.log1p(level**2 * precision)

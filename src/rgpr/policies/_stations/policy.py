@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from rgpr._model.batch import Batch
@@ -22,8 +23,9 @@ from rgpr._support.checks import positive, probability, whole_number
 from rgpr._support.status import Status
 from rgpr._support.tracing import jitted, select
 from rgpr.policies._abstract import AbstractPolicy, Outcome, check_plain, is_probability, map_of
-from rgpr.policies._monitor import FALSE_ALARM_RATE, Monitor, quiet_monitor
-from rgpr.policies._stations.detection import Detection, detect
+from rgpr.policies._monitor import FALSE_ALARM_RATE
+from rgpr.policies._stations.detection import OUTLIER, detect
+from rgpr.policies._stations.round import round_of_network
 from rgpr.policies._stations.statistics import SAVED, StationStatistics, completed, no_statistics
 
 MAX_STATIONS = 5000
@@ -64,7 +66,7 @@ class Stations(AbstractPolicy):
         *,
         learn: bool = True,
         false_alarm_rate: Any = FALSE_ALARM_RATE,
-        outlier: Any = 8.0,
+        outlier: Any = OUTLIER,
     ):
         self.capacity, self.learn = whole_number("capacity", capacity), bool(learn)
         if self.capacity > MAX_STATIONS:
@@ -112,6 +114,9 @@ class Stations(AbstractPolicy):
         check_like(statistics, state._monitoring)
         return state._replace(_monitoring=statistics), None
 
+    def _places(self, state: Any, memory: Any) -> Float[Any, "stations dim"]:
+        return np.asarray(state.places)[: int(state.stations)]
+
     def _is_valid(self, capacity: int) -> Bool[ArrayLike, ""]:
         rate = self.false_alarm_rate
         return True if rate is None else is_probability(rate) & (self.outlier > 0)
@@ -128,13 +133,14 @@ class Stations(AbstractPolicy):
         workspace, dtype, found = innovation.workspace, state.time.dtype, None
         if self.false_alarm_rate is not None:
             settings = self.false_alarm_rate.astype(dtype), self.outlier.astype(dtype)
-            found = detect(*jax.lax.stop_gradient((workspace, innovation.forecast, *settings)))
+            seen = round_of_network(innovation), state._monitoring, *settings
+            found = detect(*jax.lax.stop_gradient(seen))
             workspace = update.revised(workspace, ~found.set_aside, found.forget)
         after, alarm, monitor = update.taken_in(state, workspace), jnp.asarray(False), None
         if found is not None:
             statistics = select(after.status == Status.OK, found.statistics, state._monitoring)
             after, alarm = after._replace(_monitoring=statistics), found.alarm
-            monitor = _monitor(after, found)
+            monitor = found.monitor(_noise_scale(after))
         # A reading's residual is its noise variance times its weight.
         residual = workspace.prediction.noise * workspace.solution.weights
         misfit = jnp.sum(residual**2) / jnp.maximum(
@@ -149,8 +155,8 @@ def _statistics(earlier: StationStatistics | None, capacity: int, dtype: Any) ->
     return blank if earlier is None else overlaid(blank, completed(earlier, blank))
 
 
-def _monitor(network: NetworkData, found: Detection) -> Monitor:
-    """The record of a batch."""
+def _noise_scale(network: NetworkData) -> Float[Array, ""]:
+    """The noise variance that has been learnt, over the one that was stated."""
     dtype = network.time.dtype
     scale = jnp.ones((), dtype)
     if network._adaptation is not None:
@@ -159,17 +165,7 @@ def _monitor(network: NetworkData, found: Detection) -> Monitor:
         excess = jnp.sum(network._noise(stated, ...) / stated - 1)
         excess /= jnp.maximum(network.stations, 1).astype(dtype)
         scale = network._adaptation.mean_scale * (1 + excess)
-    return quiet_monitor(
-        jnp.zeros((len(found.set_aside), len(found.place)), dtype),
-        statistic=found.statistic,
-        threshold=found.threshold,
-        weight_kept=1 - found.forget.astype(dtype),
-        set_aside=found.set_aside,
-        noise_scale=scale,
-        place=found.place,
-        reach=found.reach,
-        suspect=found.suspect,
-    )
+    return scale
 
 
 def _without_rows(report: Report) -> Report:

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from rgpr._states.network.update import Workspace
 from rgpr._support.linalg import diagonal
 from rgpr.policies._stations.repeats import Repeats
+from rgpr.policies._stations.round import Round
 from rgpr.policies._stations.shifts import median
-from rgpr.policies._stations.statistics import WARNING
-from rgpr.policies._stations.sweep_operator import Tableau, settled, tableau_of
+from rgpr.policies._stations.statistics import WARNING, StationStatistics
+from rgpr.policies._stations.sweep_operator import Tableau, settled
 
 _MEDIAN_DEVIATION = 0.6745  # of a standard normal variable
 # Every station has many runs of repeats, so naming one takes this many times an alarm's evidence.
@@ -51,29 +51,30 @@ class Screening(NamedTuple):
         return self.movable & self.trusted.used
 
 
-def screen(workspace: Workspace, odds: Float[Array, ""], outlier: Float[Array, ""]) -> Screening:
+def screen(
+    batch: Round, history: StationStatistics, odds: Float[Array, ""], outlier: Float[Array, ""]
+) -> Screening:
     """`odds` is the log likelihood ratio that an alarm needs."""
-    (network, _, slot), prediction, solution, _ = workspace
-    history, live, y = network._monitoring, prediction.live, prediction.joint.rows.y[:, 0]
-    judged, typical = solution.left_out(prediction)[2], history.typical
+    live, y = batch.joint.rows.live, batch.joint.rows.y[:, 0]
+    slot, judged, typical = batch.slot, batch.judged, history.typical
     cusum, last = history.cusum[slot], history.repeats.last[slot]
     to_be_stuck = _STUCK * odds
     stuck = (y == last) & (history.repeats.evidence[slot] > to_be_stuck)
     doubted = judged & (stuck | (cusum > WARNING))
-    trusted = settled(tableau_of(solution), jnp.full_like(y, -1), doubted)
+    trusted = settled(batch.tableau, jnp.full_like(y, -1), doubted)
 
     error, sd = trusted.left_out
     excused, offset = history.excused[slot] / sd, history.offset[slot] / sd
     distance = (jnp.abs(last - y + error) / sd - excused) / jnp.sqrt(typical)
-    slot = jnp.where(live, slot, network.capacity)
+    slot = jnp.where(live, slot, len(history.cusum))
     repeats = history.repeats.after(slot, y, distance, judged, to_be_stuck)
 
-    freedom = jnp.maximum(network.stations + 1, _FEWEST_FREEDOM).astype(y.dtype)
+    freedom = jnp.maximum(batch.stations + 1, _FEWEST_FREEDOM).astype(y.dtype)
     student = jnp.sqrt(freedom * jnp.expm1(_QUANTILE**2 / freedom)) / _QUANTILE
     # Heavy tails raise the limit, so that real weather is not set aside.
     factor = outlier * student * (jnp.maximum(history.kurtosis, 3) / 3) ** 0.25
     limit = factor * jnp.sqrt(_roughness(trusted, judged & ~doubted, typical))
-    field_sd = jnp.sqrt(diagonal(prediction.joint.prior))
+    field_sd = jnp.sqrt(diagonal(batch.joint.prior))
     limit = jnp.maximum(limit, _FRONT * (student - 1) ** 2 * field_sd / sd)
     limit = jnp.where(offset > 0, jnp.minimum(limit, offset), limit)
     movable = judged & ~stuck

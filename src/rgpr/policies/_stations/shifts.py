@@ -13,11 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from rgpr._model.field import Field
-from rgpr._model.model import Model
-from rgpr._states.network.filter import Prediction
 from rgpr._support.linalg import diagonal, pairs
 from rgpr._support.tracing import varying, when
+from rgpr.policies._stations.round import Round
 from rgpr.policies._stations.sweep_operator import Tableau
 
 # A shift moves at least this share of the stations, and at least two.
@@ -59,16 +57,14 @@ class Errors(NamedTuple):
         return jnp.sum(values, where=self.among & where) / jnp.maximum(count, 1)
 
 
-def errors_of(
-    model: Model, prediction: Prediction, forecast: Field, among: Bool[Array, " k"]
-) -> Errors:
-    """The errors of the forecasts that the network has learnt to make."""
-    joint = prediction.joint
-    variance = joint.forecast(model, ()).variance
-    field = diagonal(joint.prior) - prediction.noise
-    among &= (field > 0) & jnp.isfinite(forecast.mean)
+def errors_of(batch: Round, among: Bool[Array, " k"]) -> Errors:
+    """The errors of the state's best forecasts."""
+    joint = batch.joint
+    variance = joint.forecast(batch.model, ()).variance
+    field = diagonal(joint.prior) - batch.noise
+    among &= (field > 0) & jnp.isfinite(batch.mean)
     sd, field_sd = (jnp.sqrt(jnp.where(among, each, 1)) for each in (variance, field))
-    error = jnp.asarray(jnp.where(among, joint.rows.y[:, 0] - forecast.mean, 0))
+    error = jnp.asarray(jnp.where(among, joint.rows.y[:, 0] - batch.mean, 0))
     return Errors(error / sd, sd, field_sd, among)
 
 

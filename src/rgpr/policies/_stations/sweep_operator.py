@@ -11,7 +11,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._states.network.filter import Solution
-from rgpr._support.linalg import diagonal
+from rgpr._support.linalg import (
+    cholesky,
+    diagonal,
+    half_log_determinant,
+    identity_outside,
+    invert_lower,
+)
 
 
 class Tableau(NamedTuple):
@@ -56,6 +62,17 @@ def tableau_of(solution: Solution) -> Tableau:
     return Tableau(
         solution.used, matrix, solution.weights, solution.squares, solution.log_determinant
     )
+
+
+def swept(
+    covariance: Float[Array, "k k"], errors: Float[Array, " k"], used: Bool[Array, " k"]
+) -> Tableau:
+    """The tableau of the `used` rows. No other can be moved in later."""
+    lower = cholesky(identity_outside(covariance, used))
+    root = invert_lower(lower)
+    whitened = root @ jnp.where(used, errors, 0)
+    squares, log_determinant = whitened @ whitened, 2 * half_log_determinant(lower)
+    return Tableau(used, -root.T @ root, whitened @ root, squares, log_determinant)
 
 
 @jax.jit  # A step calls it twice, and traces it once.

@@ -21,8 +21,7 @@ from rgpr._choose.readings import Readings
 from rgpr._choose.scaling import Standardised
 from rgpr._choose.tracking import Tracker
 from rgpr._run.chunks import Batching, Chunk, Snapshots, maps_at_once, scan_in_chunks
-from rgpr._run.step import State
-from rgpr._states.stacked import innermost
+from rgpr._run.step import State, station_places
 from rgpr._support.status import Status
 from rgpr.tables._mapping.planning.plan import Plan
 
@@ -245,7 +244,7 @@ def _findings(chunks: tuple[Chunk, ...], batching: Batching) -> tuple[list[Any],
             where = WHOLE_FIELD if math.isinf(reach) else (*monitor.place[step].tolist(), reach)
             alarms[np.searchsorted(ends, step, side="right")][where] = None
         if (suspect := monitor.suspect[ends[with_steps] - 1]).any():
-            places = np.asarray(innermost(chunk.state.window).places)[:, :2].tolist()
+            places = station_places(chunk.state)[:, :2].tolist()
             for index, station in zip(*np.nonzero(suspect), strict=True):
                 suspects[with_steps[index]].add(tuple(places[station]))
     return [tuple(own) for own in alarms], [tuple(sorted(own)) for own in suspects]
