@@ -20,6 +20,7 @@ OUTLIER = 8.0  # the usual limit, in standard deviations
 _LEAST_CROWD = 3  # So many outliers at once raise an alarm, if they are as many as a shift needs.
 # At a shift, a station is excused this many times its error, of which it keeps this share a round.
 _EXCUSED, _STILL_EXCUSED = 1.5, 0.95
+_STILL_AN_EDGE = 0.98  # the share of a step's height that may still be misfitted a round later
 _FIRST_CAUTION = 1.5  # At first the usual error is unknown, and is taken to be so much larger.
 
 
@@ -74,7 +75,7 @@ def detect(
 
     def explained() -> Verdict:
         lasting = jnp.where(shifts.lasts(errors, trusted, earlier, typical) > odds, earlier, 0)
-        return verdict(batch, points, screening, typical, alarm, shift, lasting)
+        return verdict(batch, points, screening, history, alarm, shift, lasting)
 
     quiet = Verdict(jnp.zeros_like(earlier), no, no, no, no)
     found = when(alarm | jnp.any(earlier != 0), explained, quiet)
@@ -96,6 +97,7 @@ def detect(
     moments = shifts.learnt(history.shifts, errors._replace(among=errors.among & used), pace)
     pending = jnp.where(forget | found.is_old | found.is_broken, 0, found.step)
     pending = history.shifts.step.at[screening.slot].set(pending, mode="drop")
+    edge = jnp.maximum(jnp.max(jnp.abs(found.step) * region), _STILL_AN_EDGE * history.shifts.edge)
     # A station that reads as it was forecast to is not at fault for disagreeing with the others.
     own_error = errors.standardised * errors.forecast_sd
     is_steady = errors.among & (2 * jnp.abs(own_error) < jnp.abs(trusted.left_out[0]))
@@ -104,7 +106,7 @@ def detect(
         select(forget, after.cleared(), after),
         excused=_excused(history, screening, is_excused),
         repeats=screening.repeats,
-        shifts=shifts.ShiftHistory(moments, pending),
+        shifts=shifts.ShiftHistory(moments, pending, edge),
     )
 
     alarm = (alarm & ~found.is_old) | outvoted
@@ -124,6 +126,11 @@ def _excused(
     history: StationStatistics, screening: Screening, is_excused: Bool[Array, " k"]
 ) -> Float[Array, " capacity"]:
     """A smooth model cannot hold a step until it has learnt the offsets of the stations by it."""
-    error = jnp.where(is_excused & screening.witnesses, screening.trusted.left_out[0], 0)
-    own = jnp.maximum(_EXCUSED * jnp.abs(error), _STILL_EXCUSED * history.excused[screening.slot])
+    needed, before = (
+        _EXCUSED * jnp.abs(screening.trusted.left_out[0]),
+        history.excused[screening.slot],
+    )
+    # It lapses only as the error does.
+    own = jnp.where(is_excused & screening.witnesses, needed, jnp.minimum(needed, before))
+    own = jnp.maximum(own, _STILL_EXCUSED * before)
     return history.excused.at[screening.slot].set(own, mode="drop")

@@ -10,6 +10,7 @@ from rgpr._support.linalg import cholesky, half_log_determinant, identity_outsid
 from rgpr.policies._stations import shifts
 from rgpr.policies._stations.round import Round
 from rgpr.policies._stations.screening import Screening
+from rgpr.policies._stations.statistics import StationStatistics
 from rgpr.policies._stations.sweep_operator import Tableau
 
 
@@ -27,7 +28,7 @@ def verdict(
     batch: Round,
     points: Float[Array, "k axes"],
     screening: Screening,
-    typical: Float[Array, ""],
+    history: StationStatistics,
     alarm: Bool[Array, ""],
     shift: shifts.Shift,
     lasting: Float[Array, " k"],
@@ -36,7 +37,7 @@ def verdict(
 
     A shift is believed until then, as a storm is gone by the next round and most weather absorbed.
     """
-    trusted, witnesses = screening.trusted, screening.witnesses
+    trusted, witnesses, typical = screening.trusted, screening.witnesses, history.typical
     costs = (
         _cost(screening.kept, witnesses, typical),
         _cost(trusted, witnesses, typical) - 2 * shift.log_ratio,
@@ -46,6 +47,8 @@ def verdict(
     step = jnp.where(is_old, lasting, shift.step)
     output = output_of(batch.joint.rows.x) if batch.model._outputs else jnp.zeros(len(step))
     scattered = shifts.is_scattered(points, output, step != 0, witnesses)
+    # The model misfits a region's edge for long, and those around the region then look scattered.
+    scattered &= jnp.max(jnp.abs(step)) > history.shifts.edge
     # There is no need to wait if each of the stations would be an outlier by itself.
     gross = shifts.median(jnp.abs(step) / trusted.left_out[1], step != 0) > screening.usual_limit
     forget = jnp.where(is_old, ~scattered, is_new)

@@ -38,10 +38,13 @@ class ShiftHistory(eqx.Module):
     # Over the model's deviations: the mean square, the mean fourth power and the squared median.
     moments: Float[Array, " 3"]
     step: Float[Array, " capacity"]
+    edge: Float[Array, ""]  # the height of the latest region's step, which dwindles with time
 
 
 def no_shifts(capacity: int, dtype: Any) -> ShiftHistory:
-    return ShiftHistory(jnp.array([1, 3, 0.5], dtype), jnp.zeros(capacity, dtype))
+    return ShiftHistory(
+        jnp.array([1, 3, 0.5], dtype), jnp.zeros(capacity, dtype), jnp.zeros((), dtype)
+    )
 
 
 class Errors(NamedTuple):
