@@ -164,6 +164,16 @@ def test_a_regions_shift_is_placed_and_followed_and_nobody_is_blamed(step):
     assert rms(run.mean[90:] - step * west - field[90:]) < 0.5
 
 
+@pytest.mark.parametrize(("day", "is_named"), [(55, False), (130, True)])
+def test_a_smaller_step_is_put_down_to_sensors_only_long_after_a_regions(day, is_named):
+    y, moved = weather(2)[1], np.argsort(PLACES[:, 0])[::4]
+    y[40:, PLACES[:, 0] < 1] += 14
+    y[day:, moved] += 6
+    run = simulate(y)
+    assert run.alarm[40] and run.alarm[day]
+    assert run.monitor.suspect[day + 5, moved].tolist() == [is_named] * len(moved)
+
+
 def test_a_regions_storm_of_one_day_costs_the_network_none_of_its_past():
     y = weather(1)[1]
     y[80, PLACES[:, 0] < 1] += 7

@@ -121,7 +121,10 @@ def choose_design(setup: Setup, readings: Readings, by_period: bool = False) -> 
     if linked := linked and are_related(opening):
         usual_window //= len(setup.names)  # Each value then takes a row of its own.
     window = settings.get("window", max(usual_window, min(crowd, CROWDED_WINDOW)))
-    if by_period or is_continuous(readings, len(opening)):
+    watched = len(np.unique(readings.sites())) if _has_stations(setup, method, opening) else 0
+    if watched and not by_period and crowd > _LARGEST_BATCH:
+        usual_batch = crowd  # A shift is only seen whole by a time's first batch.
+    elif by_period or is_continuous(readings, len(opening)):
         usual_batch = min(max(crowd, _CONTINUOUS_BATCH), _LARGEST_BATCH)
     else:
         usual_batch = math.ceil(crowd / math.ceil(crowd / _LARGEST_BATCH))
@@ -152,7 +155,7 @@ def choose_design(setup: Setup, readings: Readings, by_period: bool = False) -> 
         stations=stations,
         cycles=find_cycles(readings[: max(len(opening), third)], setup.tested_cycles),
         linked=linked,
-        watched=len(np.unique(readings.sites())) if _has_stations(setup, method, opening) else 0,
+        watched=watched,
     )
 
 

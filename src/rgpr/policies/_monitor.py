@@ -12,7 +12,7 @@ class Monitor(eqx.Module):
 
     Attributes:
         statistic: The test statistic for a change. It is the log of the evidence, except that
-            `Stations` gives how much rougher than usual the batch was, in standard deviations.
+            at stations it is how much rougher than usual the batch was, in standard deviations.
         threshold: The statistic above which the alarm is raised. Many readings that go wrong
             together can raise it too, as can a step that a network's stations share.
         weight_kept: What the old readings' covariance with the present was multiplied by, at
@@ -25,8 +25,8 @@ class Monitor(eqx.Module):
             means nothing while `reach` is zero.
         reach: The radius of the change: zero if none was found, and infinite for the whole field.
             It is in km under `LonLat`. `Adaptive` measures it along the kernel's shortest axis.
-        suspect: The stations that are stuck or keep being wrong, in the order of a network's
-            `places`. Other kinds of state know no stations, so for them it is empty.
+        suspect: The stations that are stuck or keep being wrong, in the order in which they first
+            reported. It is empty for a window or an atlas, unless its policy has `stations`.
     """
 
     statistic: Float[Array, ""]

@@ -22,7 +22,7 @@ from rgpr._run.chunks import Batching
 from rgpr._run.step import State, grown, with_window
 from rgpr._states.stacked import innermost
 from rgpr._support.tracing import power_of_two
-from rgpr.policies._nearby.policy import MAX_BATCH, MAX_CAPACITY
+from rgpr.policies._nearby.policy import MAX_BATCH, MAX_BATCH_OF_STATIONS, MAX_CAPACITY
 
 MOST_IN_A_MAP = 2**23
 _CAPACITIES = (2**16, 2**18)
@@ -52,7 +52,7 @@ class NearbyMethod(Method):
             _NEIGHBOURS_IN_A_SCENE if crowd > SCENE else _NEIGHBOURS,
             regional=not gives_a_size(settings),
             false_alarm_rate=context.false_alarm_rate,
-            stations=context.watched,
+            stations=context.watched if _batch_size(context) <= MAX_BATCH_OF_STATIONS else None,
         )
         fits = [_fitted(context, opening, channels, policy) for channels in context.groups()]
         converged = all(fit.unsettled is None for fit in fits)

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from rgpr._model import trend
 from rgpr._model.covariance import covariance
@@ -28,6 +28,7 @@ class Neighbourhood(eqx.Module):
 
     rows: Rows
     weight: Float[Array, " rows"]
+    slots: Int[Array, " rows"] | None = None  # where the atlas holds them, if it holds them all
 
 
 class LocalEstimate(NamedTuple):

@@ -99,7 +99,7 @@ def held_near(
     geometry = geometry_of(atlas.model, point.x.shape[1])
     distances = _with_derivatives(geometry, jnp.where(rows.live, distances, 0), inputs)
     weight = jnp.where(rows.live[-1], _taper(distances, atlas._smooth_taper), 1)
-    return Neighbourhood(rows.at(slice(-1)), weight.astype(atlas.time.dtype))
+    return Neighbourhood(rows.at(slice(-1)), weight.astype(atlas.time.dtype), slots[:-1])
 
 
 def _taper(distances: Float[Array, " ranks"], smooth: bool) -> Float[Array, " ranks-1"]:

@@ -76,6 +76,7 @@ class Forecasts(NamedTuple):
     left_out: LocalEstimate  # from those and all the other rows
     in_batch: Int[Array, "k neighbours"]  # the rows that it drew on, padded with −1
     has_past: Bool[Array, " k"]  # whether it drew on a held reading of an earlier time
+    past: Int[Array, "k few"]  # the slots of the nearest such readings, padded with the capacity
 
 
 def forecasts(atlas: AtlasData, arrival: Arrival, rows: Int[Array, " k"]) -> Forecasts:
@@ -87,12 +88,22 @@ def forecasts(atlas: AtlasData, arrival: Arrival, rows: Int[Array, " k"]) -> For
         held = held_near(atlas, held_buffer, point)
         near, stages, in_batch = with_batch(atlas, held, new, batch_buffer, row)
         found = krige(atlas.model, near, point, stages, _regional(atlas, jnp.sum(new.live)))
-        has_past = jnp.any(held.rows.live & (held.rows.time < point.time))
-        return Forecasts(take(found, 0), take(found, 1), take(found, 2), in_batch, has_past)
+        earlier = held.rows.live & (held.rows.time < point.time)
+        # Without times, no reading is earlier.
+        past = held.rows.live & (earlier | ~jnp.any(earlier))
+        past = _first(jnp.asarray(held.slots), past, _SHARED_PER_ROW, atlas.capacity)
+        estimates = take(found, 0), take(found, 1), take(found, 2)
+        return Forecasts(*estimates, in_batch, jnp.any(earlier), past)
 
     new = without_padding(arrival.rows)
     shared = atlas, unindexed(atlas), new, buffer_of(atlas, new)
     return for_each(one, shared, rows)
+
+
+def _first(slots: Array, wanted: Bool[Array, " n"], count: int, padding: int) -> Array:
+    """The first `count` of the slots that are wanted."""
+    place = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, count)
+    return jnp.full(count, padding, slots.dtype).at[place].set(slots, mode="drop")
 
 
 def innovation(atlas: AtlasData, arrival: Arrival, found: Forecasts) -> Innovation:
@@ -123,7 +134,7 @@ def joint(
 ) -> Float[Array, "points points"]:
     """The variances of `estimate`, with the correlations that one shared set of readings leaves."""
     model, wanted = atlas.model, as_rows(atlas, points, time)
-    rows, time = _shared_neighbours(atlas, wanted, _MOST_SHARED), wanted.time
+    rows, time = _shared_neighbours(atlas, wanted), wanted.time
     lower = cholesky(noisy_covariance(model, rows))
     whitened = solve_lower(lower, cross(model, rows, points, time))
     terms, own = (trend.basis(model, r.x, r.time, points[0], local=True) for r in (rows, wanted))
@@ -140,10 +151,11 @@ def joint(
     return jnp.fill_diagonal(result, found.field(noise).variance, inplace=False)
 
 
-def joint_forecast(atlas: AtlasData, new: Rows) -> JointForecast:
-    """A batch's forecast with its correlations, from a few neighbours of each row."""
+def joint_forecast(atlas: AtlasData, new: Rows, found: Forecasts) -> JointForecast:
+    """A batch's forecast with its correlations, from a few earlier neighbours of each row."""
     model, new = atlas.model, without_padding(new)
-    held = _shared_neighbours(atlas, new, min(_SHARED_PER_ROW * len(new.x), _MOST_SHARED))
+    slots = jnp.sort(jnp.where(new.live[:, None], found.past, atlas.capacity).ravel())
+    held = atlas._rows.at(slots).only(slots < jnp.append(slots[1:], atlas.capacity))
     origin = trend.origin_of(model, new.x, new.live)
     past = factorised(model, held, origin)
     whitened = solve_lower(past.lower, covariance_of(model, held, new)[None])
@@ -152,7 +164,7 @@ def joint_forecast(atlas: AtlasData, new: Rows) -> JointForecast:
     return JointForecast(new, noisy_covariance(model, new), *forecast, terms, past.trend)
 
 
-def _shared_neighbours(atlas: AtlasData, points: Rows, most: int) -> Rows:
+def _shared_neighbours(atlas: AtlasData, points: Rows) -> Rows:
     """Every point's nearest reading, then every point's second nearest, while there is room."""
 
     def one(shared: Any, point: Rows) -> Array:
@@ -162,5 +174,5 @@ def _shared_neighbours(atlas: AtlasData, points: Rows, most: int) -> Rows:
     slots = for_each(one, (atlas, unindexed(atlas)), points)
     ranks = jnp.broadcast_to(jnp.arange(atlas.neighbours), slots.shape)
     best = jnp.full(atlas.capacity, atlas.neighbours).at[slots].min(ranks, mode="drop")
-    negated, chosen = jax.lax.top_k(-best, min(most, slots.size, atlas.capacity))
+    negated, chosen = jax.lax.top_k(-best, min(_MOST_SHARED, slots.size, atlas.capacity))
     return atlas._rows.at(chosen).only(-negated < atlas.neighbours)

@@ -96,7 +96,7 @@ def detect_at_stations(
     timed: bool,
 ) -> Detection:
     """Judge a batch as a network would, and scan the rest for a change too small for that."""
-    register, shared = memory[1].after(atlas.model, joint_forecast(atlas, new), rate / 2)
+    register, shared = memory[1].after(atlas.model, joint_forecast(atlas, new, found), rate / 2)
     scan = detect(atlas, new.only(~shared.set_aside), found, rate / 2, memory[0], timed)
     is_local = scan.alarm & ~(shared.alarm | shared.forget)
 

@@ -22,10 +22,10 @@ from rgpr.policies._monitor import FALSE_ALARM_RATE
 from rgpr.policies._nearby.detection import detect, detect_at_stations
 from rgpr.policies._nearby.scan_statistic import ScanHistory, no_history
 from rgpr.policies._stations import register
-from rgpr.policies._stations.policy import MAX_STATIONS
 
 MAX_CAPACITY, MAX_NEIGHBOURS = 2**24, 1024
 MAX_BATCH = 2**14  # The rows of a batch are all compared with each other.
+MAX_BATCH_OF_STATIONS = 1024  # These are also forecast together, from one factorisation.
 
 
 class Nearby(AbstractPolicy):
@@ -113,7 +113,7 @@ class Nearby(AbstractPolicy):
 
     @property
     def _largest_batch(self) -> int:
-        return MAX_BATCH if self.stations is None else MAX_STATIONS
+        return MAX_BATCH if self.stations is None else MAX_BATCH_OF_STATIONS
 
     def _step(
         self, state: Any, memory: Any, batch: Batch, lead: Float[Array, ""]

@@ -51,7 +51,7 @@ def verdict(
     scattered &= jnp.max(jnp.abs(step)) > history.shifts.edge
     # There is no need to wait if each of the stations would be an outlier by itself.
     gross = shifts.median(jnp.abs(step) / trusted.left_out[1], step != 0) > screening.usual_limit
-    forget = jnp.where(is_old, ~scattered, is_new)
+    forget = (is_old & ~scattered) | (~is_old & is_new)
     return Verdict(step, forget, scattered, scattered & ~forget & (is_old | gross), is_old)
 
 
