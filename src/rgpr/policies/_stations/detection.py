@@ -126,11 +126,6 @@ def _excused(
     history: StationStatistics, screening: Screening, is_excused: Bool[Array, " k"]
 ) -> Float[Array, " capacity"]:
     """A smooth model cannot hold a step until it has learnt the offsets of the stations by it."""
-    needed, before = (
-        _EXCUSED * jnp.abs(screening.trusted.left_out[0]),
-        history.excused[screening.slot],
-    )
-    # It lapses only as the error does.
-    own = jnp.where(is_excused & screening.witnesses, needed, jnp.minimum(needed, before))
-    own = jnp.maximum(own, _STILL_EXCUSED * before)
+    error = jnp.where(is_excused & screening.witnesses, screening.trusted.left_out[0], 0)
+    own = jnp.maximum(_EXCUSED * jnp.abs(error), _STILL_EXCUSED * history.excused[screening.slot])
     return history.excused.at[screening.slot].set(own, mode="drop")
