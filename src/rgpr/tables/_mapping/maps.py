@@ -50,6 +50,7 @@ class Map:
     median: Float[np.ndarray, "targets outputs"] | None = None  # comes with `lower` and `upper`
     # The readings that were set aside but may be real, which the intervals near them admit.
     extreme: Bool[np.ndarray, "rows outputs"] | None = None
+    set_aside: Bool[np.ndarray, "rows outputs"] | None = None  # the readings that it did not use
 
 
 @dataclasses.dataclass(frozen=True)

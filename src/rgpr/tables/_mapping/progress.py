@@ -67,6 +67,8 @@ def maps_of(
     )
     fields, errors = _estimates(scaling, snapshots, points, times), scores.rmse
     sizes, maps = np.max([each.sizes for each in snapshots], axis=0), []
+    by_channel = advance.forecasts.set_aside
+    set_aside = np.column_stack([by_channel[:, own].any(axis=1) for own in scaling.channels])
     for i, time in enumerate(times.tolist()):
         extremes = extremes_of(layout, advance, i)
         field = extremes.admitted(Values(*(part[i] for part in fields)), layout.targets.points)
@@ -90,6 +92,7 @@ def maps_of(
                 alarm_places=advance.alarms[i],
                 suspects=advance.suspects[i],
                 extreme=extremes.found,
+                set_aside=set_aside[slice(*advance.edges[i : i + 2])],
                 **more,
             )
         )
