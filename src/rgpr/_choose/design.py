@@ -45,6 +45,7 @@ class Setup(NamedTuple):
         duration: Puts a length of time in words.
         time_unit: A duration to fall back on when the readings suggest none.
         usual_cycles: The periods of a day, a week and a year, and their names, if they are known.
+        bounds: The least and the most that a value can be, if those are known.
     """
 
     settings: Settings
@@ -54,6 +55,7 @@ class Setup(NamedTuple):
     duration: Callable[[float], str] = plain_duration
     time_unit: float = 1.0
     usual_cycles: Mapping[float, str] = {}
+    bounds: tuple[float | None, float | None] = (None, None)
 
     @property
     def tested_cycles(self) -> tuple[float, ...]:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 
 from rgpr._choose.readings import Readings
-from rgpr._choose.scales import NORMAL_95, Values
+from rgpr._choose.scales import NORMAL_95, Scale, Values
 from rgpr._choose.scaling import Scaling
 from rgpr._model.geometry import Geometry
 
@@ -30,6 +30,7 @@ class Extremes(NamedTuple):
     # With no past to speak against them, extremes that have another beside them are followed.
     is_first: bool
     lonlat: bool
+    scales: tuple[Scale, ...]
 
     def admitted(self, field: Values, places: Float[np.ndarray, "points axes"]) -> Values:
         """The estimate at some places, with intervals that reach the extremes near them."""
@@ -48,7 +49,7 @@ class Extremes(NamedTuple):
             nearest, share = _shares(tree, points[near])
             own = Values(*(part[near, column] for part in field))
             excess = np.where(extreme[nearest], values[nearest] - own.mean[:, None], 0)
-            own = _with_excess(own, share, excess, followed[nearest])
+            own = _with_excess(self.scales[column], own, share, excess, followed[nearest])
             for part, new in zip(field, own, strict=True):
                 part[near, column] = new
         return field
@@ -66,7 +67,7 @@ def may_be_real(
         if scale.channels == 1 and set_aside[:, own].any():
             values = readings.values[:, column]
             away = np.abs(scale.forward(values) - scaling.centre[own]) / scaling.spread[own]
-            possible = (values >= 0) | (scale.transform is None)
+            possible = scale.possible(values) == values
             within = away[:, 0] < (_WITHOUT if is_first else _WITH_A_PAST)
             found[:, column] = set_aside[:, own][:, 0] & possible & within
     return found
@@ -103,6 +104,7 @@ def _agreeing(
 
 
 def _with_excess(
+    scale: Scale,
     field: Values,
     share: Float[np.ndarray, "points neighbours"],
     excess: Float[np.ndarray, "points neighbours"],
@@ -114,11 +116,14 @@ def _with_excess(
     added = np.maximum(np.sum(share * excess**2 * followed, axis=1) - rise**2, 0) + doubt**2
     reach = np.where(followed, np.sqrt(share), share) * excess
     lower, upper = np.minimum(reach.min(axis=1), 0), np.maximum(reach.max(axis=1), 0)
-    return Values(
-        field.mean + rise,
-        np.sqrt(field.sd**2 + added),
-        np.sqrt(field.sd_reading**2 + added),
-        np.maximum(field.lower + lower, np.where(field.lower >= 0, 0, -np.inf)),
-        field.upper + upper,
-        field.median + rise,
+    lower = np.maximum(
+        field.lower + np.minimum(lower, rise), np.where(field.lower >= 0, 0, -np.inf)
+    )
+    return field._replace(
+        mean=scale.possible(field.mean + rise),
+        sd=np.sqrt(field.sd**2 + added),
+        sd_reading=np.sqrt(field.sd_reading**2 + added),
+        lower=scale.possible(lower),
+        upper=scale.possible(field.upper + np.maximum(upper, rise)),
+        median=scale.possible(field.median + rise),
     )

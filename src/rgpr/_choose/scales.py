@@ -1,9 +1,11 @@
 """The scale on which one value column is modelled."""
 
 import dataclasses
+import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 from jaxtyping import Bool, Float
 
 from rgpr import transforms
@@ -12,10 +14,17 @@ from rgpr._model.field import Field
 NORMAL_95 = 1.959964
 # The standard deviation of a uniform direction, about which nothing is known.
 _WIDEST_SD = 360 / 12**0.5
+_WIDEST_REACH = 0.95 * 180
+_FURTHEST, _QUADRATURE = 7.0, np.polynomial.legendre.leggauss(32)
+# Means over deviations, at which a squared normal variable's variation is tabulated.
+_RATIOS = np.sinh(np.linspace(-2.3, 16, 4000))
 
 
 class Values(NamedTuple):
-    """An estimate in the readings' units, with a new reading's central 95% interval and median."""
+    """An estimate in the readings' units, with a new reading's central 95% interval and median.
+
+    The last three are on the model's scale: the mean, a reading's deviation and the field's.
+    """
 
     mean: Float[np.ndarray, "points *outputs"]
     sd: Float[np.ndarray, "points *outputs"]
@@ -23,17 +32,26 @@ class Values(NamedTuple):
     lower: Float[np.ndarray, "points *outputs"]
     upper: Float[np.ndarray, "points *outputs"]
     median: Float[np.ndarray, "points *outputs"]
+    centre: Float[np.ndarray, "points *outputs"]
+    spread: Float[np.ndarray, "points *outputs"]
+    field_spread: Float[np.ndarray, "points *outputs"]
+
+    def column(self, i: int) -> "Values":
+        return Values(*(part[:, i] for part in self))
 
 
 @dataclasses.dataclass(frozen=True)
 class Scale:
     """A direction is modelled as two channels, its cosine and sine, and the others as one.
 
-    A logarithm takes readings that are not positive to be at `floor`.
+    A logarithm takes readings that are not positive to be at `floor`. An estimate beyond
+    `lowest` or `highest` is taken to be at that bound.
     """
 
     name: str = "none"
     floor: float = 0.0
+    lowest: float | None = None
+    highest: float | None = None
 
     @property
     def channels(self) -> int:
@@ -43,6 +61,79 @@ class Scale:
     def transform(self) -> transforms.Transform | None:
         """The library's transform, for a square root or a logarithm."""
         return {"sqrt": transforms.Sqrt(), "log": transforms.Log(self.floor)}.get(self.name)
+
+    @property
+    def range(self) -> tuple[float, float]:
+        """The least and the most that an estimate can be."""
+        lowest = -math.inf if self.lowest is None else self.lowest
+        highest = math.inf if self.highest is None else self.highest
+        return lowest if self.transform is None else max(lowest, 0.0), highest
+
+    def possible(self, values: np.ndarray) -> np.ndarray:
+        return np.clip(values, *self.range)
+
+    def image(self, value: float) -> float:
+        """Where a value within the `range` lies on the model's scale."""
+        if self.name == "log":
+            return math.log(value) if value else -math.inf
+        return math.sqrt(value) if self.name == "sqrt" else value
+
+    def inverse(self, z: np.ndarray) -> np.ndarray:
+        return self.possible(z if self.transform is None else np.asarray(self.transform.inverse(z)))
+
+    def moments(self, mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and variance of the `inverse` of a normal variable."""
+        found = Field(mean, variance)  # pyright: ignore[reportArgumentType]
+        found = found if self.transform is None else self.transform.back(found)
+        found = np.array([found.mean, found.variance])
+        if self.lowest is not None or self.highest is not None:
+            sd = np.sqrt(np.maximum(variance, 1e-200))
+            # A logarithm's moments come from further out, the wider it is.
+            furthest = _FURTHEST + 2 * sd * (self.name == "log")
+            low, high = ((self.image(end) - mean) / sd for end in self.range)
+            cut = (low > -_FURTHEST) | (high < furthest)
+            ends = (np.clip(end, -_FURTHEST, furthest)[cut] for end in (low, high))
+            found[:, cut] = self._censored(mean[cut], sd[cut], *ends)
+        return self.possible(found[0]), found[1]
+
+    def _censored(
+        self, mean: np.ndarray, sd: np.ndarray, low: np.ndarray, high: np.ndarray
+    ) -> list:
+        """The moments by quadrature between `low` and `high` deviations, where the bounds lie."""
+        half, middle, sums = (high - low) / 2, self.inverse(mean), np.zeros((2, len(mean)))
+
+        def add(z: np.ndarray, chance: np.ndarray) -> None:
+            away = self.inverse(mean + sd * z) - middle
+            sums[:] += chance * away, chance * away**2
+
+        add(low, scipy.special.ndtr(low))
+        add(high, scipy.special.ndtr(-high))
+        for node, weight in zip(*_QUADRATURE, strict=True):
+            z = low + half * (node + 1)
+            add(z, weight * half * np.exp(-(z**2) / 2) / math.sqrt(2 * math.pi))
+        return [middle + sums[0], np.maximum(sums[1] - sums[0] ** 2, 0)]
+
+    def matching(self, mean: np.ndarray, sd: np.ndarray) -> Values:
+        """A distribution of this scale's family with a given mean and deviation, and no noise."""
+        centre, spread = mean, sd
+        if self.transform is not None:
+            positive = np.maximum(mean, 1e-100)
+            variation = sd / positive
+            if self.name == "log":
+                spread = np.sqrt(np.log1p(variation**2))
+                centre = np.log(positive) - spread**2 / 2
+            else:
+                unit = Scale("sqrt").moments(_RATIOS, np.ones_like(_RATIOS))
+                ratio = np.interp(-variation, -np.sqrt(unit[1]) / unit[0], _RATIOS)
+                spread = np.sqrt(positive / Scale("sqrt").moments(ratio, np.ones_like(ratio))[0])
+                centre = ratio * spread
+        ends = (self.inverse(centre + z * spread) for z in (-NORMAL_95, NORMAL_95, 0))
+        if self.name == "direction":
+            ends = (
+                (mean + z * np.minimum(sd, _WIDEST_REACH / NORMAL_95)) % 360
+                for z in (-NORMAL_95, NORMAL_95, 0)
+            )
+        return Values(mean, sd, sd, *ends, centre, spread, spread)
 
     def clamps(self, values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """Which readings lie outside the transform's range, and so are taken for its edge."""
@@ -83,19 +174,12 @@ class Scale:
         """Take an estimate of shape (points, channels) back to the readings' units."""
         if self.name == "direction":
             return _direction(mean, variance, variance + noise)
-        reading = Field(mean[:, 0], variance[:, 0] + noise[:, 0])  # pyright: ignore[reportArgumentType]
-        if (transform := self.transform) is None:
-            sd = np.sqrt(reading.variance)
-            ends = mean[:, 0] - NORMAL_95 * sd, mean[:, 0] + NORMAL_95 * sd
-            return Values(mean[:, 0], np.sqrt(variance[:, 0]), sd, *ends, mean[:, 0])
-        field, (lower, upper) = (
-            transform.back(reading),
-            map(np.asarray, transform.interval(reading)),
-        )
+        centre, field, reading = mean[:, 0], variance[:, 0], variance[:, 0] + noise[:, 0]
+        own, spread = self.moments(centre, reading), np.sqrt(reading)
         # The field and the noise share the variance as they do on the model's scale.
-        sd = np.sqrt(field.variance * variance[:, 0] / reading.variance)
-        median = np.asarray(transform.inverse(reading.mean))
-        return Values(np.asarray(field.mean), sd, np.sqrt(field.variance), lower, upper, median)
+        sd = np.sqrt(own[1] * (field / np.where(reading > 0, reading, 1)))
+        ends = (self.inverse(centre + z * spread) for z in (-NORMAL_95, NORMAL_95, 0))
+        return Values(own[0], sd, np.sqrt(own[1]), *ends, centre, spread, np.sqrt(field))
 
 
 def _direction(mean: np.ndarray, variance: np.ndarray, reading_variance: np.ndarray) -> Values:
@@ -106,5 +190,6 @@ def _direction(mean: np.ndarray, variance: np.ndarray, reading_variance: np.ndar
         np.minimum(np.degrees(np.sqrt(np.sum(across * each, axis=1) / length)), _WIDEST_SD)
         for each in (variance, reading_variance)
     )
-    reach = np.minimum(NORMAL_95 * sd_reading, 0.95 * 180)
-    return Values(angle, sd, sd_reading, (angle - reach) % 360, (angle + reach) % 360, angle)
+    reach = np.minimum(NORMAL_95 * sd_reading, _WIDEST_REACH)
+    ends = (angle - reach) % 360, (angle + reach) % 360
+    return Values(angle, sd, sd_reading, *ends, angle, angle, sd_reading, sd)

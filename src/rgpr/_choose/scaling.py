@@ -122,7 +122,7 @@ class Scaling:
         """Each reading less its estimate, and whether it lies in the 95% interval."""
         error, covered = np.empty_like(values), np.empty(values.shape, bool)
         for i, scale in enumerate(self.scales):
-            own = Values(*(part[:, i] for part in estimate))
+            own = estimate.column(i)
             error[:, i] = scale.difference(values[:, i], own.mean)
             covered[:, i] = scale.covers(own, values[:, i])
         return error, covered
@@ -136,6 +136,14 @@ class Scaling:
 
 def _channels(scales: tuple[Scale, ...], values: np.ndarray) -> Float[np.ndarray, "rows channels"]:
     return np.hstack([scale.forward(v) for scale, v in zip(scales, values.T, strict=True)])
+
+
+def _bounded(scale: Scale, lowest: float | None, highest: float | None) -> Scale:
+    """A direction has no bounds, and a transform cannot be kept below zero."""
+    if scale.name == "direction":
+        return scale
+    scale = Scale() if highest is not None and highest <= 0 else scale
+    return dataclasses.replace(scale, lowest=lowest, highest=highest)
 
 
 def choose_scaling(
@@ -163,6 +171,7 @@ def choose_scaling(
         for name, column in zip(names, believed.T, strict=True)
     )
     scales = alike(scales, believed) if design.linked else scales
+    scales = tuple(_bounded(scale, *setup.bounds) for scale in scales)
     y = _channels(scales, values)
     unfit = np.column_stack([gross_outliers(channel, neighbours) for channel in y.T])
     y = np.where(unfit, np.nan, y)
@@ -171,7 +180,7 @@ def choose_scaling(
         # A standard deviation in the readings' units has to mean the same for every column.
         spread = np.full_like(spread, spread.mean())
     intermittent = tuple(is_intermittent(column) for column in believed.T)
-    transformed = any(scale.name != "none" for scale in scales)
+    transformed = setup.bounds != (None, None) or any(scale.name != "none" for scale in scales)
     origin, centre = float(opening.time[0]), np.nanmean(y, axis=0)
     scaling = Scaling(origin, scales, centre, spread, intermittent, transformed=transformed)
 

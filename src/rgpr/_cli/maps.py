@@ -16,6 +16,7 @@ _Readings = Annotated[
 ]
 _COLUMNS = Panel("Columns", (options.FieldColumns, options.RowFilter))
 _RESULTS = (options.TargetOptions, options.ResultFiles, options.Resuming)
+_ANSWERS = Panel("Chances, bounds and draws", (options.Answers,))
 _CHOICES = Panel("Overriding what is chosen", (Settings, options.MapOptions))
 # Accepted so that a command line works with `check` or `fill` in place of `run`.
 _OF_RUN = Panel(None, (*_RESULTS, options.GeographyOptions))
@@ -25,6 +26,7 @@ _UNUSED = [key for kind in _OF_RUN.kinds for key in declared(kind)]
 @with_flags(
     _COLUMNS,
     Panel("Results", (*_RESULTS, options.Quiet)),
+    _ANSWERS,
     Panel("Geography", (options.GeographyOptions,)),
     READING,
     _CHOICES,
@@ -43,7 +45,7 @@ def run(
         carry_out(flags | {"readings": readings, "out": out})
 
 
-@with_flags(_COLUMNS, Panel("Results", (options.Quiet,)), READING, _CHOICES, _OF_RUN)
+@with_flags(_COLUMNS, Panel("Results", (options.Quiet,)), _ANSWERS, READING, _CHOICES, _OF_RUN)
 def fill(
     readings: _Readings,
     out: Annotated[Path, Option(help="A row for each time and station: .csv.")],
@@ -56,7 +58,7 @@ def fill(
         fill_files(flags | {"readings": readings, "out": out}, _UNUSED)
 
 
-@with_flags(_COLUMNS, Panel("Results", (options.Quiet,)), READING, _CHOICES, _OF_RUN)
+@with_flags(_COLUMNS, Panel("Results", (options.Quiet,)), _ANSWERS, READING, _CHOICES, _OF_RUN)
 def check(
     readings: _Readings,
     out: Annotated[Path | None, Option(help="Each reading and its estimate: .csv.")] = None,

@@ -10,10 +10,12 @@ if TYPE_CHECKING:
     from rgpr.tables._frames import run
     from rgpr.tables._reading.read import read
     from rgpr.tables._records.frames import compare, fit, predict, watch
+    from rgpr.tables._saved_run import load
 else:
     __getattr__ = on_demand(
         __name__,
         {"check": "_checking", "fill": "_filling", "run": "_frames", "read": "_reading.read"}
+        | {"load": "_saved_run"}
         | dict.fromkeys(["compare", "fit", "predict", "watch"], "_records.frames"),
     )
 
@@ -21,4 +23,4 @@ else:
         return __all__
 
 
-__all__ = ["check", "compare", "fill", "fit", "predict", "read", "run", "watch"]
+__all__ = ["check", "compare", "fill", "fit", "load", "predict", "read", "run", "watch"]

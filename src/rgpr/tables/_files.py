@@ -25,7 +25,7 @@ from rgpr.tables._writing import summary
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.formats import csv
 from rgpr.tables._writing.geography.areas import Areas, masked
-from rgpr.tables._writing.geography.crs import Crs, describe_crs, parse_crs
+from rgpr.tables._writing.geography.crs import WGS84, Crs, describe_crs, parse_crs
 from rgpr.tables._writing.geography.extra import need_gis
 from rgpr.tables._writing.geography.polygons import Polygons, read_polygons
 from rgpr.tables._writing.journal import Journal
@@ -55,15 +55,21 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
     whole = read_files({**flags, **options}, resumed.earlier)
     table, geographic = resumed.remaining(whole), whole.columns.geographic
     units = resumed.agreed("units", flags["units"], table.units)
-    crs = parse_crs(crs_text := resumed.agreed("crs", flags["crs"]), geographic)
-    notes = [("Coordinates", describe_crs(crs, table.readings.place))] if crs and crs_text else []
-    areas = _areas(flags, crs, geographic)
+    crs = parse_crs(crs_text := resumed.agreed("crs", flags["crs"]), geographic, not flags["at"])
+    projection = crs if geographic and crs and crs.units else None
+    areas = _areas(flags, WGS84 if projection else crs, geographic)
     sites = flags["at"] and read_sites(flags["at"], table, options, flags["encoding"])
     if sites and resumed.extends and not writer.names_sites(files.out):
         sites = _nameless(sites)
 
     frames = MAX_FRAMES if files.animation else 1
-    job = Job(table, options, sites, units, resumed.start, frames, areas.regions)
+    job = Job(
+        table, options, sites, units, resumed.start, frames, areas.regions, projection=projection
+    )
+    if projection and not job.layout.projection:
+        raise ValueError("the state was saved with a grid in degrees: leave out --crs")
+    place = job.plan.grid.in_plane(table.readings.place)
+    notes = [("Coordinates", describe_crs(crs, place))] if crs and crs_text else []
     if resumed.extends and not writer.has_median(files.out):
         job.layout = dataclasses.replace(job.layout, omits_median=True)
     resumed.check(job)

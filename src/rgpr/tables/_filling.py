@@ -18,7 +18,7 @@ from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.read import input_paths, read_files, warn_of_doubts
 from rgpr.tables._resuming.outlying_times import without_outlying_times
 from rgpr.tables._writing import summary
-from rgpr.tables._writing.fields import estimates, with_results
+from rgpr.tables._writing.fields import answers, draw_names, estimates, with_results
 from rgpr.tables._writing.formats.frame import write_frame
 from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.paths import check_target
@@ -83,7 +83,8 @@ def _fill(
     for latest in maps:
         journal.add(latest)
     fields = [name for name in estimates(job.layout) if name != "sd"]
-    results = {name: np.vstack([getattr(each, name) for each in maps]) for name in fields}
+    fields += [*answers(job.layout), *draw_names(job.layout)]
+    results = {name: np.vstack([each.result(name) for each in maps]) for name in fields}
     times, count = job.layout.times, len(stations.places.points)
     read, displaced = stations.readings_by_map(job.plan, times)
     filled = np.isnan(read) & ~np.isnan(results["mean"])

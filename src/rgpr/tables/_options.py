@@ -86,7 +86,26 @@ class MapOptions(TypedDict, total=False):
     ]
 
 
-class Options(ParseOptions, MapOptions, Settings, total=False):
+def _numbers(help: str, metavar: str) -> Option:
+    return Option(help, metavar, list[float])
+
+
+class Answers(TypedDict, total=False):
+    """What to say of each estimate."""
+
+    exceed: Annotated[
+        Sequence[float] | float, _numbers("The chance of a reading above it; repeatable.", "LEVEL")
+    ]
+    quantile: Annotated[
+        Sequence[float] | float, _numbers("Of a reading, such as 0.1; repeatable.", "SHARE")
+    ]
+    min: Annotated[float, Option("The least that the value can be.")]
+    max: Annotated[float, Option("The most that it can be.")]
+    draws: Annotated[int, Option("So many joint draws of the field.")]
+    seed: Annotated[int, Option("Of those draws; 0 if unset.")]
+
+
+class Options(ParseOptions, MapOptions, Answers, Settings, total=False):
     """Those that a run hands on to the next."""
 
 

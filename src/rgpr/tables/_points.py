@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from rgpr._choose.scales import Values
 from rgpr._support.files import replacing
 from rgpr._support.numerics import numerics
 from rgpr._support.options import declared, flag, select
@@ -22,7 +21,7 @@ from rgpr.tables._reading.read import input_paths, read_files
 from rgpr.tables._reading.sites import read_points
 from rgpr.tables._resuming.outlying_times import without_outlying_times
 from rgpr.tables._writing import summary
-from rgpr.tables._writing.fields import estimates, with_results
+from rgpr.tables._writing.fields import answers, draw_names, estimates, with_results
 from rgpr.tables._writing.formats.frame import write_frame
 from rgpr.tables._writing.geography.crs import parse_crs, usual_crs
 from rgpr.tables._writing.paths import check_target
@@ -67,7 +66,7 @@ def run_points_files(flags: Mapping[str, Any]) -> None:
 
 def _estimate(
     table: Table, given: Mapping[str, Any], show_progress: bool
-) -> tuple[Job, Values, summary.Rows]:
+) -> tuple[Job, dict[str, np.ndarray], summary.Rows]:
     """The finished job, its estimates, and warnings of any rows that are blank."""
     if given.get("at") is not None:
         raise ValueError("give either --at, for sites at every time, or --points, but not both")
@@ -79,7 +78,7 @@ def _estimate(
         if (early := np.asarray(points.time) < job.layout.times[0]).all():
             raise ValueError(f"every row of --points is earlier than the first map, of {first}")
         values = at_points(job, show_progress)
-    unknown = np.isnan(values.mean).any(axis=1) & ~early
+    unknown = np.isnan(values["mean"]).any(axis=1) & ~early
     reasons = {
         f"they are earlier than the first map, of {first}": early,
         "they lack a covariate, or the readings in use cannot fix the trend": unknown,
@@ -92,14 +91,14 @@ def _estimate(
     return job, values, [("Warning", words) for words in notes]
 
 
-def _rows(layout: Layout, values: Values) -> pd.DataFrame:
+def _rows(layout: Layout, values: dict[str, np.ndarray]) -> pd.DataFrame:
     columns, points = layout.plan.columns, layout.targets
     assert isinstance(points, Points)
     given = {columns.time: layout.plan.clock.values(points.times)}
     given |= dict(zip(columns.place, points.points.T, strict=True))
-    rows = with_results(
-        given, columns.values, {name: getattr(values, name) for name in estimates(layout)}
-    )
+    results = {name: values[name] for name in estimates(layout) | answers(layout)}
+    results |= dict(zip(draw_names(layout), values["draws"], strict=True))
+    rows = with_results(given, columns.values, results)
     if points.names is not None:
         rows["site_name" if points.name_column in rows else points.name_column] = points.names
     return rows

@@ -7,6 +7,7 @@ import itertools
 import math
 import sys
 from collections.abc import Callable, Generator, Iterable, Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
@@ -15,7 +16,9 @@ from tqdm.auto import tqdm
 from rgpr._choose.baselines import Baselines
 from rgpr._choose.identification import Stage, check_identifiable, stages_of
 from rgpr._choose.methods import METHODS
+from rgpr._choose.questions import Questions, bounds_of
 from rgpr._choose.readings import Readings
+from rgpr._support.options import flag
 from rgpr._support.threads import workers
 from rgpr.tables._mapping.driver import Advance, Driver
 from rgpr.tables._mapping.maps import Layout, Map, Region
@@ -24,7 +27,7 @@ from rgpr.tables._mapping.ordering import in_order
 from rgpr.tables._mapping.planning.covariates import Series, covariates_at
 from rgpr.tables._mapping.planning.limits import check_memory
 from rgpr.tables._mapping.planning.plan import Plan, check_values, make_plan, setup_of
-from rgpr.tables._mapping.planning.targets import Points, Targets, targets_at
+from rgpr.tables._mapping.planning.targets import Points, Targets, projected_grid, targets_at
 from rgpr.tables._mapping.planning.timetable import timetable
 from rgpr.tables._mapping.progress import Progress, maps_of
 from rgpr.tables._mapping.score import Score
@@ -38,6 +41,10 @@ from rgpr.tables._mapping.smoothing import (
 from rgpr.tables._options import Options
 from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.places import Places
+from rgpr.tables._writing.geography.crs import Crs
+
+if TYPE_CHECKING:
+    from rgpr.tables._mapping.ensemble import Ensemble
 
 
 class Job:
@@ -46,6 +53,7 @@ class Job:
     `maps_kept` is how many maps the caller holds in memory; by default, all. `series` gives the
     sites' covariates at any times. `listed` are the table's rows that have no value. If they are
     given, every time in the table has a map, however many there are, unless `every` is set.
+    `projection` is that of a first run's grid, for longitudes and latitudes.
 
     There is one of the `stages`, unless the first readings cannot tell some covariate's effect, and
     so have to be mapped by models without it.
@@ -62,14 +70,16 @@ class Job:
         regions: Callable[[Targets], tuple[Region, ...]] = lambda targets: (),
         series: Series | None = None,
         listed: Readings | None = None,
+        projection: Crs | None = None,
     ):
         self.table, self.options, self.saved = table, options, saved
         check_values(table, options)
         self.readings = table.readings.in_order()
         each_time = listed is not None
-        self.plan = saved[0] if saved else make_plan(table, self.readings, options, each_time)
+        self.plan = saved[0] if saved else self._first_plan(each_time, projection)
         self.setup, design = setup_of(self.plan.columns, self.plan.clock, options), self.plan.design
-        map_times = self.plan.map_times(self.readings)
+        self.setup = self.setup._replace(bounds=bounds_of(options, self.readings.values, flag))
+        questions, map_times = Questions.of(options, flag), self.plan.map_times(self.readings)
         times, counts = np.unique(map_times, return_counts=True)
         self.largest_map = int(counts.max())
         targets = self.plan.grid if sites is None else targets_at(sites)
@@ -86,6 +96,9 @@ class Job:
         self.layout = Layout(
             self.plan, targets, times, units, scaling.transformed, regions(targets), map_times[-1]
         )
+        self.layout = dataclasses.replace(self.layout, questions=questions)
+        if questions.meanings and all(scale.name == "direction" for scale in scaling.scales):
+            raise ValueError("directions have no order, so leave out --exceed and --quantile")
         self.lag = lag_of(options, self.plan.clock)
         self._makes_maps = not isinstance(targets, Points)
         needed = METHODS[design.method].memory(design, len(self.plan.columns.values))
@@ -93,6 +106,16 @@ class Job:
             needed += len(self.plan.columns.values) * memory_to_smooth(design, times, self.lag)
         cure = "use --method nearby" if design.method == "stations" else "lower --window"
         check_memory(needed, cure, self.layout.numbers_per_map, maps_kept or len(times))
+
+    def _first_plan(self, each_time: bool, projection: Crs | None) -> Plan:
+        if projection is None:
+            return make_plan(self.table, self.readings, self.options, each_time)
+        options = self.options.copy()
+        where = options.pop("spacing", None), options.pop("bounds", None)
+        plan = make_plan(self.table, self.readings, options, each_time)
+        return dataclasses.replace(
+            plan, grid=projected_grid(self.readings.place, projection, *where)
+        )
 
     @property
     def goes_over_again(self) -> bool:
@@ -198,6 +221,19 @@ class Job:
         terms = self.covariates.at(self.layout.times[advance.maps])[..., self.terms_in(advance)]
         return np.stack([self.plan.design.points(self.covariates.places, own) for own in terms])
 
+    @functools.cached_property
+    def _ensemble(self) -> "Ensemble":
+        from rgpr.tables._mapping.ensemble import Ensemble  # It is slow to import.
+
+        given = self.plan.design, self.start.tracker, self.readings, self.lag
+        return Ensemble(self.layout.questions, *given)
+
+    def drawer(self, advance: Advance) -> Callable[..., np.ndarray] | None:
+        """What makes the draws of an advance's maps, if any are wanted."""
+        if not self.layout.questions.draws:
+            return None
+        return functools.partial(self._ensemble.draws, advance, self.terms_in(advance))
+
     def maps(self, show_progress: bool, open_from: float = math.inf) -> Generator[Map, None, None]:
         """Make the maps, in order of time."""
         with contextlib.closing(self._chunks(show_progress, open_from)) as chunks:
@@ -213,7 +249,7 @@ class Job:
             for advance, scores in self.advances(show_progress, open_from):
                 first, before = advance.maps.start, making
                 left -= advance.maps.stop - first
-                given = self.layout, advance, scores, self._points(advance)
+                given = self.layout, advance, scores, self._points(advance), self.drawer(advance)
                 making = (first, start(maps_of, *given)) if left else None
                 if before is not None:
                     yield before[0], before[1].result()

@@ -3,15 +3,17 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from rgpr._choose.questions import Questions
 from rgpr._choose.readings import Readings
 from rgpr.tables._mapping.planning.plan import Plan
-from rgpr.tables._mapping.planning.targets import Targets
+from rgpr.tables._mapping.planning.targets import Grid, Targets
+from rgpr.tables._writing.geography.crs import Crs
 
 _BLOCK_NUMBERS, _BLOCK_MAPS = 2**18, 1024
 ESTIMATES = {
@@ -51,6 +53,16 @@ class Map:
     # The readings that were set aside but may be real, which the intervals near them admit.
     extreme: Bool[np.ndarray, "rows outputs"] | None = None
     set_aside: Bool[np.ndarray, "rows outputs"] | None = None  # the readings that it did not use
+    answers: Mapping[str, Float[np.ndarray, "places outputs"]] = dataclasses.field(
+        default_factory=dict
+    )
+    draws: Float[np.ndarray, "draws targets outputs"] | None = None
+
+    def result(self, name: str) -> Float[np.ndarray, "places outputs"]:
+        """A field, one of the `answers`, which may be a region's, or a draw such as `draw_0`."""
+        if name.startswith("draw_") and self.draws is not None:
+            return self.draws[int(name.removeprefix("draw_"))]
+        return self.answers[name] if name in self.answers else getattr(self, name)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,13 +86,25 @@ class Layout:
     regions: tuple[Region, ...] = ()
     last_read: float = math.inf  # the time of the last map that has readings
     omits_median: bool = False  # as a result file does that an earlier release began
+    questions: Questions = Questions()
+
+    @property
+    def projection(self) -> Crs | None:
+        """That of a grid for longitudes and latitudes, unless it is in degrees."""
+        return self.targets.crs if isinstance(self.targets, Grid) else None
+
+    @property
+    def in_degrees(self) -> bool:
+        """Are the maps laid out by longitude and latitude?"""
+        return self.plan.columns.geographic and self.projection is None
 
     def is_forecast(self, time: float) -> bool:
         return bool(time > self.last_read)
 
     @property
     def numbers_per_map(self) -> int:
-        return len(ESTIMATES) * math.prod(self.targets.shape) * len(self.plan.columns.values)
+        fields = len(ESTIMATES) + len(self.questions.meanings) + self.questions.draws
+        return fields * math.prod(self.targets.shape) * len(self.plan.columns.values)
 
     @property
     def maps_per_block(self) -> int:

@@ -13,7 +13,7 @@ from rgpr.tables._mapping.planning.targets import Points
 from rgpr.tables._mapping.progress import extremes_of, values_of
 
 
-def at_points(job: Job, show_progress: bool) -> Values:
+def at_points(job: Job, show_progress: bool) -> dict[str, Float[np.ndarray, "... points outputs"]]:
     """Estimate each point from the last map at or before its time. Before the first it is blank."""
     targets, design = job.layout.targets, job.plan.design
     assert isinstance(targets, Points)
@@ -21,18 +21,27 @@ def at_points(job: Job, show_progress: bool) -> Values:
     edges = np.append(np.searchsorted(targets.times[order], job.layout.times), len(order))
     counts = np.diff(edges)
     usual = int(np.ceil(counts.sum() / max(np.count_nonzero(counts), 1)))
-    result = np.full((len(Values._fields), len(order), len(job.plan.columns.values)), np.nan)
+    questions, shape = job.layout.questions, (len(order), len(job.plan.columns.values))
+    result = {name: np.full(shape, np.nan) for name in (*Values._fields, *questions.meanings)}
+    result["draws"] = np.full((questions.draws, *shape), np.nan)
     for advance, _ in job.advances(show_progress):
         scaling, terms = advance.tracker.scaling, job.terms_in(advance)
         for i in np.flatnonzero(counts[advance.maps]).tolist():
             rows = order[edges[advance.maps.start + i] : edges[advance.maps.start + i + 1]]
             points = design.points(targets.points[rows], job.covariates.given[rows][:, terms])
             given = np.nan_to_num(points), targets.times[rows] - scaling.origin
-            found = [_estimate(each[i], *given, usual) for each in advance.snapshots]
+            windows = [each[i] for each in advance.snapshots]
+            found = [_estimate(window, *given, usual) for window in windows]
             field = values_of(scaling, found, np.isnan(points.sum(axis=1)))
             extremes = extremes_of(job.layout, advance, i)
-            result[:, rows] = extremes.admitted(field, targets.points[rows])
-    return Values(*result)
+            field = extremes.admitted(field, targets.points[rows])
+            own = field._asdict() | questions.answers(scaling.scales, field)
+            if draw := job.drawer(advance):
+                times = job.layout.times[advance.maps.start + i], targets.times[rows]
+                own["draws"] = draw(windows, field, points, times)
+            for name, values in own.items():
+                result[name][..., rows, :] = values
+    return result
 
 
 def _estimate(

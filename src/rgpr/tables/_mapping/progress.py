@@ -1,7 +1,7 @@
 """A run so far, and the maps that each of its advances gives."""
 
 import dataclasses
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -57,7 +57,11 @@ def _errors(advance: Advance) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def maps_of(
-    layout: Layout, advance: Advance, scores: Score, points: Float[np.ndarray, "#maps targets dim"]
+    layout: Layout,
+    advance: Advance,
+    scores: Score,
+    points: Float[np.ndarray, "#maps targets dim"],
+    draw: Callable[..., np.ndarray] | None,
 ) -> list[Map]:
     """Make an advance's maps. `points` are the targets as its models take them."""
     scaling, snapshots, times = (
@@ -73,12 +77,18 @@ def maps_of(
         extremes = extremes_of(layout, advance, i)
         field = extremes.admitted(Values(*(part[i] for part in fields)), layout.targets.points)
         more = {name: getattr(field, name) for name in QUANTILES if layout.has_interval}
+        answers, own = layout.questions.answers(scaling.scales, field), points[i % len(points)]
+        windows = [each[i] for each in snapshots] if layout.regions or draw else []
         if layout.regions:
-            windows, when = [each[i] for each in snapshots], time - scaling.origin
-            found = region_means(
-                layout.regions, scaling, windows, field, points[i % len(points)], when
+            means = region_means(
+                layout.regions, scaling, windows, field, own, time - scaling.origin
             )
-            more["region_mean"], more["region_sd"] = found
+            more["region_mean"], more["region_sd"] = means.mean, means.sd
+            asked = {name: getattr(means, name) for name in QUANTILES}
+            asked |= layout.questions.answers(scaling.scales, means)
+            answers |= {f"region_{name}": values for name, values in asked.items()}
+        if draw:
+            more["draws"] = draw(windows, field, own, (time, time))
         maps.append(
             Map(
                 time=time,
@@ -93,6 +103,7 @@ def maps_of(
                 suspects=advance.suspects[i],
                 extreme=extremes.found,
                 set_aside=set_aside[slice(*advance.edges[i : i + 2])],
+                answers=answers,
                 **more,
             )
         )
@@ -109,7 +120,7 @@ def extremes_of(layout: Layout, advance: Advance, index: int) -> Extremes:
         set_aside = set_aside & ~np.any(same, axis=1, keepdims=True)
     is_first = bool(np.isnan(advance.forecasts.baseline[rows][:1]).all())
     found = may_be_real(advance.tracker.scaling, readings, set_aside, is_first)
-    return Extremes(readings, found, is_first, lonlat)
+    return Extremes(readings, found, is_first, lonlat, advance.tracker.scaling.scales)
 
 
 def _estimates(

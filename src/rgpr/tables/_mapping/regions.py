@@ -18,8 +18,8 @@ def region_means(
     field: Values,
     points: Float[np.ndarray, "targets dim"],
     time: float,
-) -> Float[np.ndarray, "2 regions outputs"]:
-    """The means and their standard deviations, over the nodes that have an estimate."""
+) -> Values:
+    """The means and their distributions, over the nodes that have an estimate."""
     results = np.full((2, len(regions), len(scaling.scales)), np.nan)
     size = min(SAMPLED_POINTS, max(len(region.targets) for region in regions))
     for r, region in enumerate(regions):
@@ -35,4 +35,5 @@ def region_means(
             shown = joint[: len(sample), : len(sample), own].sum(axis=2)
             variance = variance_of_sum(weights * field.sd[nodes, i], sample, shown)
             results[:, r, i] = scale.mean(field.mean[nodes, i], weights), np.sqrt(variance)
-    return results
+    columns = (scale.matching(*results[..., i]) for i, scale in enumerate(scaling.scales))
+    return Values(*map(np.column_stack, zip(*columns, strict=True)))

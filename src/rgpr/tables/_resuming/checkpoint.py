@@ -24,6 +24,7 @@ from rgpr.tables._reading.anchors import Anchors
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._resuming.checksums import Checksums
+from rgpr.tables._writing.geography.crs import Crs
 from rgpr.tables._writing.journal import Entries
 
 # These may change between runs without changing what the earlier readings meant.
@@ -102,7 +103,7 @@ class Checkpoint:
 
 _SCHEMA = storage.SCHEMA.within(
     "state of rgpr run",
-    *(Anchors, Checkpoint, Checksums, Clock, Columns, Entries, Grid, *saving.CLASSES),
+    *(Anchors, Checkpoint, Checksums, Clock, Columns, Crs, Entries, Grid, *saving.CLASSES),
     **saving.RETIRED,
 )
 

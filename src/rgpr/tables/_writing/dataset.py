@@ -1,11 +1,11 @@
 """Maps as an xarray Dataset: what the NetCDF file would hold."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import xarray as xr
 
-from rgpr._choose.scales import Values
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._reading.clock import Clock
@@ -22,7 +22,7 @@ def to_dataset(layout: Layout, maps: Sequence[Map]) -> xr.Dataset:
     return xr.Dataset(cf.variables(layout, crs, maps), coords, cf.attributes(layout))
 
 
-def points_dataset(layout: Layout, crs: Crs | None, values: Values) -> xr.Dataset:
+def points_dataset(layout: Layout, crs: Crs | None, values: Mapping[str, Any]) -> xr.Dataset:
     """The estimates at points, whose times are still numbers."""
     variables, coords = cf.at_points(layout, crs, values)
     return xr.Dataset(variables, coords, cf.attributes(layout) | {"featureType": "point"})

@@ -1,6 +1,7 @@
 """Where the field is estimated: on a regular grid, at given sites, or at points in time."""
 
 import dataclasses
+import functools
 import math
 
 import numpy as np
@@ -10,6 +11,7 @@ from rgpr._support.sphere import seam_of, wrap_longitudes
 from rgpr.tables._reading.clock import round_number
 from rgpr.tables._reading.places import Places
 from rgpr.tables._reading.strays import find_strays
+from rgpr.tables._writing.geography.crs import WGS84, Crs
 
 MAX_TARGETS = 4_000_000
 _USUAL_NODES = 2500
@@ -17,17 +19,29 @@ _USUAL_NODES = 2500
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
+    """`crs` is the projection of a grid for longitudes and latitudes, if it is not in degrees."""
+
     xs: Float[np.ndarray, " columns"]
     ys: Float[np.ndarray, " rows"]
     spacing: float
+    crs: Crs | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
         return len(self.ys), len(self.xs)
 
     @property
-    def points(self) -> Float[np.ndarray, "targets 2"]:
+    def nodes(self) -> Float[np.ndarray, "targets 2"]:
         return np.stack(np.meshgrid(self.xs, self.ys), axis=-1).reshape(-1, 2)
+
+    @functools.cached_property
+    def points(self) -> Float[np.ndarray, "targets 2"]:
+        """The nodes, in the readings' coordinates."""
+        return self.nodes if self.crs is None else self.crs.convert(self.nodes, WGS84.wkt)
+
+    def in_plane(self, place: Float[np.ndarray, "n 2"]) -> Float[np.ndarray, "n 2"]:
+        """The readings' coordinates as the grid's."""
+        return place if self.crs is None else self.crs.convert(place, WGS84.wkt, inverse=True)
 
     def __str__(self) -> str:
         return (
@@ -103,6 +117,25 @@ def choose_grid(
     if geographic:
         xs, ys = xs[xs < xs[0] + 360], np.unique(np.clip(ys, -90, 90))
     return Grid(xs, ys, float(spacing))
+
+
+def projected_grid(
+    place: Float[np.ndarray, "rows 2"],
+    crs: Crs,
+    spacing: float | None,
+    bounds: tuple[float, float, float, float] | None,
+) -> Grid:
+    """`choose_grid` for longitudes and latitudes, with the spacing and bounds in a projection."""
+    place = crs.convert(place[~find_strays(place, True)[0]], WGS84.wkt, inverse=True)
+    if not np.isfinite(place).all():
+        raise ValueError(f"some readings have no place in {crs.name}: check --crs")
+    grid = dataclasses.replace(choose_grid(place, False, spacing, bounds), crs=crs)
+    in_degrees = bounds is not None and np.abs(bounds).max() <= 360
+    if in_degrees and np.any((place.min(0) > bounds[2:]) | (place.max(0) < bounds[:2])):
+        raise ValueError(f"--bounds miss the readings: with this --crs they are in {crs.units}")
+    if not np.isfinite(grid.points).all():
+        raise ValueError(f"the grid reaches off the Earth in {crs.name}: narrow --bounds")
+    return grid
 
 
 def _corners(bounds: tuple[float, ...], geographic: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -3,15 +3,14 @@
 import importlib.metadata
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rgpr._choose.scales import Values
 from rgpr.tables._mapping.maps import Layout, Map, prefixes
 from rgpr.tables._mapping.planning.targets import Grid, Points
-from rgpr.tables._writing.fields import estimates
+from rgpr.tables._writing.fields import answers, by_value, estimates, region_results, units_of
 from rgpr.tables._writing.geography.crs import Crs
 from rgpr.tables._writing.journal import Alarm, alarms_of
 
@@ -49,13 +48,16 @@ def coordinates(layout: Layout, crs: Crs | None, maps: Sequence[Map]) -> dict[st
     columns, targets = layout.plan.columns, layout.targets
     attrs = {"long_name": columns.time} | (_DATES if layout.plan.clock.dated else {})
     found = {"time": Variable(("time",), np.array([each.time for each in maps], float), attrs)}
-    for i, (axis, attrs) in enumerate(_axes(layout, crs).items()):
-        attrs = attrs | {"long_name": columns.place[i]}
+    for i, (axis, attrs) in enumerate(_axes(layout.in_degrees, crs).items()):
+        attrs = attrs | {"long_name": axis if layout.projection else columns.place[i]}
         if isinstance(targets, Grid):
             nodes = (targets.xs, targets.ys)[i]
             found[axis] = Variable((axis,), nodes, attrs | {"axis": "XY"[i]})
         else:
             found[axis] = Variable(("site",), targets.points[:, i], attrs)
+    if layout.projection:
+        for i, (axis, attrs) in enumerate(_axes(True, None).items()):
+            found[axis] = Variable(("y", "x"), targets.points[:, i].reshape(targets.shape), attrs)
     if not isinstance(targets, Grid) and targets.names is not None:
         found["site_name"] = _labels("site", targets.names, targets.name_column or "site")
     if layout.regions:
@@ -69,8 +71,8 @@ def _labels(dim: str, names: Any, meaning: str) -> Variable:
     return Variable((dim,), np.array(list(map(str, names)), object), {"long_name": meaning})
 
 
-def _axes(layout: Layout, crs: Crs | None) -> dict[str, dict[str, Any]]:
-    if layout.plan.columns.geographic:
+def _axes(in_degrees: bool, crs: Crs | None) -> dict[str, dict[str, Any]]:
+    if in_degrees:
         return {
             "lon": {"standard_name": "longitude", "units": "degrees_east"},
             "lat": {"standard_name": "latitude", "units": "degrees_north"},
@@ -83,13 +85,13 @@ def _axes(layout: Layout, crs: Crs | None) -> dict[str, dict[str, Any]]:
 def variables(layout: Layout, crs: Crs | None, maps: Sequence[Map]) -> dict[str, Variable]:
     """The data variables, all of which vary with time."""
     columns, shape = layout.plan.columns, layout.targets.shape
-    across = ("site",) if len(shape) == 1 else ("lat", "lon") if columns.geographic else ("y", "x")
+    across = ("site",) if len(shape) == 1 else ("lat", "lon") if layout.in_degrees else ("y", "x")
     units = {"units": layout.units} if layout.units else {}
     placed = {} if crs is None else {"grid_mapping": "crs"}
-    found = {}
+    found, asked = {}, _asked(layout)
 
     def gather(field: str, i: int, *shape: int) -> np.ndarray:
-        return np.array([getattr(each, field)[..., i] for each in maps], float).reshape(-1, *shape)
+        return np.array([each.result(field)[..., i] for each in maps], float).reshape(-1, *shape)
 
     for i, prefix in enumerate(prefixes(_cf_names(columns.values))):
         value = columns.values[i]
@@ -106,6 +108,18 @@ def variables(layout: Layout, crs: Crs | None, maps: Sequence[Map]) -> dict[str,
                 values = gather(f"region_{name}", i, len(layout.regions))
                 attrs = {"long_name": f"{meaning} of {value} over each region"} | units
                 found[f"{prefix}region_{name}"] = Variable(("time", "region"), values, attrs)
+    for name, (field, i) in by_value(_cf_names(columns.values), asked).items():
+        attrs = _described(layout, field, asked[field].format(columns.values[i])) | placed
+        more = (layout.questions.draws,) * (field == "draws")
+        dims = ("time", *["draw"] * len(more), *across)
+        found[name] = Variable(dims, gather(field, i, *more, *shape), attrs)
+    of_regions = region_results(layout) if layout.regions else {}
+    for name, (field, i) in by_value(
+        _cf_names(columns.values), [f"region_{f}" for f in of_regions]
+    ).items():
+        meaning = of_regions[field.removeprefix("region_")].format(columns.values[i])
+        values = gather(field, i, len(layout.regions))
+        found[name] = Variable(("time", "region"), values, _described(layout, field, meaning))
     for name, meaning, counts in (
         ("readings", "readings since the previous map", [len(each.readings) for each in maps]),
         ("window_size", "readings in the window", [each.window_size for each in maps]),
@@ -115,19 +129,27 @@ def variables(layout: Layout, crs: Crs | None, maps: Sequence[Map]) -> dict[str,
     return found | _alarms(layout, crs, maps)
 
 
+def _asked(layout: Layout) -> dict[str, str]:
+    draws = {"draws": "joint draw of the field of {}"} if layout.questions.draws else {}
+    return answers(layout) | draws
+
+
+def _described(layout: Layout, field: str, meaning: str) -> dict[str, Any]:
+    units = units_of(layout, field)
+    return {"long_name": meaning} | ({"units": units} if units else {})
+
+
 def at_points(
-    layout: Layout, crs: Crs | None, values: Values
+    layout: Layout, crs: Crs | None, values: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Variable], dict[str, Variable]]:
     """The data variables and the coordinates of estimates at points, all along one dimension."""
     columns, targets, found = layout.plan.columns, layout.targets, {}
     assert isinstance(targets, Points)
-    shared = ({"units": layout.units} if layout.units else {}) | (
-        {"grid_mapping": "crs"} if crs else {}
-    )
-    for i, prefix in enumerate(prefixes(_cf_names(columns.values))):
-        for name, meaning in estimates(layout).items():
-            attrs = {"long_name": meaning.format(columns.values[i])} | shared
-            found[prefix + name] = Variable(("point",), getattr(values, name)[:, i], attrs)
+    meanings, placed = estimates(layout) | _asked(layout), {"grid_mapping": "crs"} if crs else {}
+    for name, (field, i) in by_value(_cf_names(columns.values), meanings).items():
+        attrs = _described(layout, field, meanings[field].format(columns.values[i])) | placed
+        dims = ("draw", "point") if field == "draws" else ("point",)
+        found[name] = Variable(dims, values[field][..., i], attrs)
     coords = coordinates(layout, crs, [])
     coords["time"] = coords["time"]._replace(values=targets.times)
     return found, {
@@ -142,7 +164,7 @@ def _alarms(layout: Layout, crs: Crs | None, maps: Sequence[Map]) -> dict[str, V
     length = "km" if layout.plan.columns.geographic else crs and crs.units
     # With degrees_east for units, these would be taken for the coordinates of the maps.
     units = "degree" if layout.plan.columns.geographic else length
-    x, y = _axes(layout, crs)
+    x, y = _axes(layout.plan.columns.geographic, crs)
     for name, field, unit in ((x, "x", units), (y, "y", units), ("reach", "reach", length)):
         attrs = {"long_name": f"{name} of the widest alarm"} | ({"units": unit} if unit else {})
         values = np.array([getattr(alarm, field) for alarm in widest], float)

@@ -3,7 +3,8 @@
 import contextlib
 import csv
 import itertools
-from collections.abc import Callable, Iterator
+import re
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -11,15 +12,16 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from rgpr.tables._mapping.maps import Layout, Map, Output, in_blocks, prefixes
+from rgpr.tables._mapping.maps import Layout, Map, Output, in_blocks
 from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._reading.clock import Clock
-from rgpr.tables._writing.fields import estimates
+from rgpr.tables._writing.fields import answers, by_value, draw_names, estimates, region_results
 from rgpr.tables._writing.geography.crs import Crs
 from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.text import csv_line
 
 BYTES_PER_NUMBER = 30
+_LAST_RESULT = re.compile(r"(sd_reading|upper|median|(^|_)(exceed_-?|q|draw_)\d[-+.e\d]*)$")
 Writing = contextlib.AbstractContextManager[Output]
 
 
@@ -27,12 +29,15 @@ def writing(
     path: Path, scratch: Path, layout: Layout, crs: Crs | None, keep_before: float | None
 ) -> Writing:
     """Write a row for each time and target."""
-    columns, targets, fields = layout.plan.columns, layout.targets, list(estimates(layout))
-    results = [prefix + name for prefix in prefixes(columns.values) for name in fields]
+    columns, targets = layout.plan.columns, layout.targets
+    results = by_value(columns.values, estimates(layout), answers(layout), draw_names(layout))
     header = [columns.time, *columns.place, *results]
     if clashes := set(header[:3]) & set(results):
         raise ValueError(f"the column {clashes.pop()!r} has the name of a result: rename it")
     names = None
+    if layout.projection and isinstance(targets, Grid):
+        header += [f"grid_{axis}" if axis in header else axis for axis in "xy"]
+        names = _joined(*(pa.array(map(repr, axis)) for axis in targets.nodes.T.tolist()))
     if not isinstance(targets, Grid) and targets.names is not None:
         # Last, so that the other columns are where they are without names.
         title = targets.name_column
@@ -41,7 +46,7 @@ def writing(
     places = _joined(*(pa.array(map(repr, axis)) for axis in targets.points.T.tolist()))
 
     def lines(maps: list[Map]) -> str:
-        return _lines(layout, maps, places, fields, names)
+        return _lines(layout, maps, places, results.values(), names)
 
     return _table(path, scratch, layout, keep_before, csv_line(header), lines)
 
@@ -50,12 +55,12 @@ def writing_regions(
     path: Path, scratch: Path, layout: Layout, keep_before: float | None
 ) -> Writing:
     columns = layout.plan.columns
-    results = [prefix + name for prefix in prefixes(columns.values) for name in ("mean", "sd")]
-
+    results = by_value(columns.values, ("mean", "sd"), region_results(layout))
+    fields = [(f"region_{field}", i) for field, i in results.values()]
     names = pa.array([csv_line([region.name])[:-1] for region in layout.regions])
 
     def lines(maps: list[Map]) -> str:
-        return _lines(layout, maps, names, ["region_mean", "region_sd"])
+        return _lines(layout, maps, names, fields)
 
     return _table(
         path, scratch, layout, keep_before, csv_line([columns.time, "region", *results]), lines
@@ -115,15 +120,17 @@ def _joined(*columns: Any) -> Any:
     return pc.binary_join_element_wise(*texts, comma, null_handling="replace")  # pyright: ignore
 
 
-def _lines(layout: Layout, maps: list[Map], keys: Any, fields: list[str], last: Any = None) -> str:
-    """A line for each map and key: the time, the key, each value column's fields, and `last`.
+def _lines(
+    layout: Layout, maps: list[Map], keys: Any, fields: Iterable[tuple[str, int]], last: Any = None
+) -> str:
+    """A line for each map and key: the time, the key, the fields of value columns, and `last`.
 
     Arrow writes numbers six times as fast as Python does.
     """
     which, key = np.divmod(np.arange(len(maps) * len(keys)), len(keys))
     times = pa.array([layout.plan.clock.label(each.time) for each in maps])
-    numbers = np.stack([np.concatenate([getattr(m, name) for m in maps]).T for name in fields], 1)
-    columns = [pa.array(column, from_pandas=True) for column in np.concatenate(numbers)]
+    numbers = (np.concatenate([m.result(name)[:, i] for m in maps]) for name, i in fields)
+    columns = [pa.array(column, from_pandas=True) for column in numbers]
     columns += [] if last is None else [last.take(key)]
     return "\n".join(_joined(times.take(which), keys.take(key), *columns).to_pylist()) + "\n"
 
@@ -141,7 +148,7 @@ def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np
 
 def names_sites(path: Path) -> bool:
     """Whether a result file has a column of site names."""
-    return not _header(path)[-1].endswith(("sd_reading", "upper", "median"))
+    return not _LAST_RESULT.search(_header(path)[-1])
 
 
 def has_median(path: Path) -> bool:

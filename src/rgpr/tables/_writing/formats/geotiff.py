@@ -12,10 +12,10 @@ import rasterio
 from rasterio.errors import NotGeoreferencedWarning
 from rasterio.transform import Affine
 
-from rgpr.tables._mapping.maps import Layout, Map, Output, prefixes
+from rgpr.tables._mapping.maps import Layout, Map, Output
 from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._reading.clock import Clock
-from rgpr.tables._writing.fields import estimates
+from rgpr.tables._writing.fields import answers, by_value, draw_names, estimates, units_of
 from rgpr.tables._writing.geography.crs import Crs
 
 BYTES_PER_NUMBER = 4
@@ -39,11 +39,8 @@ def writing(
 ) -> Iterator[Output]:
     grid, clock = layout.targets, layout.plan.clock
     assert isinstance(grid, Grid)
-    bands = {
-        prefix + field: (field, i)
-        for i, prefix in enumerate(prefixes(layout.plan.columns.values))
-        for field in estimates(layout)
-    }
+    groups = estimates(layout), answers(layout), draw_names(layout)
+    bands = by_value(layout.plan.columns.values, *groups)
     place = {"height": len(grid.ys), "width": len(grid.xs), "transform": _transform(grid, crs)}
     with contextlib.ExitStack() as stack:
         stack.enter_context(rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES))
@@ -61,7 +58,9 @@ def writing(
             )
         file = _open(scratch, "w", count=count, crs=crs and crs.wkt, **place, **_PROFILE)
         stack.enter_context(file)
-        file.units = [layout.units or ""] * count
+        file.units = [units_of(layout, field) or "" for field, _ in bands.values()] * (
+            count // len(bands)
+        )
         numbers, written = iter(file.indexes), []
 
         def write(pixels: np.ndarray, variable: str, time: str) -> None:
@@ -78,7 +77,7 @@ def writing(
 
         def add(latest: Map) -> None:
             for name, (field, i) in bands.items():
-                pixels = getattr(latest, field)[:, i].reshape(grid.shape)[::-1]
+                pixels = latest.result(field)[:, i].reshape(grid.shape)[::-1]
                 write(pixels.astype(np.float32), name, clock.label(latest.time))
 
         def annotate(attributes: dict[str, Any]) -> None:
@@ -136,4 +135,4 @@ def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np
 
 def has_median(path: Path) -> bool:
     with _open(path) as file:
-        return file.tags(file.count)["variable"].endswith("median")
+        return any(file.tags(band)["variable"].endswith("median") for band in file.indexes[:6])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -68,7 +69,7 @@ class Areas:
         if self.polygons is None:
             return ()
         points, polygons = targets.points, self.polygons
-        by_area = self.geographic and isinstance(targets, Grid)
+        by_area = self.geographic and isinstance(targets, Grid) and targets.crs is None
         area = np.cos(np.radians(points[:, 1])) + 1e-12 if by_area else np.ones(len(points))
         allowed = self._in_mask(points)
         regions, empty, cut = [], [], []
@@ -77,9 +78,7 @@ class Areas:
         ):
             if isinstance(targets, Grid):
                 inside = inside if len(inside) else self._cell_of(shape, targets)
-                west, south, east, north = shape.bounds
-                corners = np.array([[west, south], [east, north]])
-                if len(inside) and self._beyond(corners, targets):
+                if len(inside) and self._beyond(shape, targets):
                     cut.append(name)
             if len(inside := inside[allowed[inside]]):
                 regions.append(Region(name, inside, area[inside] / area[inside].sum()))
@@ -97,16 +96,20 @@ class Areas:
 
     def _cell_of(self, shape, grid: Grid) -> np.ndarray:
         """The node whose cell holds a shape, for a region that is too small to hold a node."""
-        offsets = grid.points - np.array(shape.representative_point().coords[0])
-        if self.geographic:
+        offsets = grid.nodes - grid.in_plane(np.array(shape.representative_point().coords))
+        if self.geographic and grid.crs is None:
             offsets[:, 0] = (offsets[:, 0] + 180) % 360 - 180
         return np.flatnonzero(np.abs(offsets).max(axis=1) <= grid.spacing / 2)[:1]
 
-    def _beyond(self, corners: Points, grid: Grid) -> bool:
-        """Would a larger grid have more nodes in this box?"""
+    def _beyond(self, shape, grid: Grid) -> bool:
+        """Would a larger grid have more nodes in this shape's box?"""
+        import shapely
+
+        outline = grid.in_plane(shapely.get_coordinates(shape))
+        corners = np.array([outline.min(axis=0), outline.max(axis=0)])
         low = np.array([grid.xs[0], grid.ys[0]]) - grid.spacing
         high = np.array([grid.xs[-1], grid.ys[-1]]) + grid.spacing
-        if self.geographic:
+        if self.geographic and grid.crs is None:
             corners[:, 0] -= 360 * np.floor((corners[0, 0] - low[0]) / 360)
             high[0] = np.inf if high[0] - low[0] > 360 else high[0]
         return bool((corners[0] < low).any() or (corners[1] > high).any())
@@ -128,8 +131,17 @@ def distances(points: Points, place: Points, geographic: bool) -> Float[np.ndarr
 
 
 def masked(latest: Map, shown: Bool[np.ndarray, " targets"] | None, names: list[str]) -> Map:
-    """The map with the estimates of these `names` blank wherever it is not shown."""
+    """The map with its answers, draws and estimates of these `names` blank where not shown."""
     if shown is None:
         return latest
-    blanked = {name: np.where(shown[:, None], getattr(latest, name), np.nan) for name in names}
-    return dataclasses.replace(latest, **blanked)
+
+    def blank(values: np.ndarray) -> np.ndarray:
+        return np.where(shown[:, None], values, np.nan)
+
+    blanked: dict[str, Any] = {name: blank(getattr(latest, name)) for name in names}
+    answers = {
+        name: values if name.startswith("region_") else blank(values)
+        for name, values in latest.answers.items()
+    }
+    draws = None if latest.draws is None else blank(latest.draws)
+    return dataclasses.replace(latest, **blanked, answers=answers, draws=draws)

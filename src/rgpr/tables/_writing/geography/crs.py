@@ -58,10 +58,11 @@ def usual_crs(geographic: bool) -> Crs | None:
     return WGS84 if geographic else None
 
 
-def parse_crs(text: str | None, geographic: bool) -> Crs | None:
+def parse_crs(text: str | None, geographic: bool, for_grid: bool = False) -> Crs | None:
     """The system that `--crs` names.
 
-    `text` is anything that PROJ knows, and may end in the table's unit: `EPSG:32632 km`.
+    `text` is anything that PROJ knows, and may end in the table's unit: `EPSG:32632 km`. Only
+    `for_grid` can a projection go with longitudes and latitudes.
     """
     if text is None:
         return usual_crs(geographic)
@@ -81,10 +82,10 @@ def parse_crs(text: str | None, geographic: bool) -> Crs | None:
     system = (system.source_crs if system.is_bound else None) or system
     if geographic and system.is_geographic and unit is None:
         return Crs(system.name, system.to_wkt(), system.to_cf())
-    if geographic or not system.is_projected:
+    if (geographic and not for_grid) or not system.is_projected:
         raise ValueError(
-            f"--crs {text} does not suit the columns: --lon and --lat need a system in degrees, "
-            "and --x and --y a projected one"
+            f"--crs {text} does not suit the columns: --x and --y need a projected system, "
+            "and --lon and --lat one in degrees, unless the maps are on a grid"
         )
     own = system.axis_info[0].unit_conversion_factor
     metres = own if unit is None else _METRES[unit]

@@ -25,7 +25,7 @@ class View:
 
     def __init__(self, layout: Layout, crs: Crs | None, place: Points, regions: Polygons | None):
         self._regions = regions
-        self.layout, self.crs, self._geographic = layout, crs, layout.plan.columns.geographic
+        self.layout, self.crs, self._geographic = layout, crs, layout.in_degrees
         targets = layout.targets
         if isinstance(targets, Grid):
             points = np.column_stack([targets.xs[[0, -1]], targets.ys[[0, -1]]])
@@ -38,8 +38,17 @@ class View:
         middle = math.radians((south + north) / 2) if self._geographic else 0
         self.aspect = 1 / max(math.cos(middle), 0.2)
 
+    @property
+    def _width(self) -> float:
+        """In the readings' coordinates."""
+        if self.layout.projection:
+            return float(np.ptp(self.layout.targets.points, axis=0).min())
+        return self.box[1] - self.box[0]
+
     def on_map(self, place: Points) -> Points:
         targets = self.layout.targets
+        if self.layout.projection and isinstance(targets, Grid):
+            return targets.in_plane(place)
         if self._geographic and isinstance(targets, Grid):
             return wrap_longitudes(place, (targets.xs[0] + targets.xs[-1]) / 2 - 180)
         return self.layout.plan.design.unwrap(place)
@@ -49,7 +58,8 @@ class View:
         """Shores, borders and the regions' edges, each with NaN between its lines."""
         found = coastlines.outlines(self.box, self.crs)
         if self._regions is not None:
-            edges = self._regions.edges(detail=(self.box[1] - self.box[0]) / 1500)
+            edges = self._regions.edges(detail=self._width / 1500)
+            edges = self.on_map(edges) if self.layout.projection else edges
             found["regions"] = coastlines.within(edges, self.box, self._geographic)
         return found
 
@@ -58,7 +68,7 @@ class View:
         turn = np.linspace(0, 2 * np.pi, 73)
         if not np.isfinite(alarm.x + alarm.reach):
             return np.empty((0, 2))
-        if not self._geographic:
+        if not self.layout.plan.columns.geographic:
             return alarm.reach * np.column_stack([np.cos(turn), np.sin(turn)]) + [alarm.x, alarm.y]
         start, arc = math.radians(alarm.y), min(alarm.reach / EARTH_RADIUS_KM, math.pi)
         sine = math.sin(start) * math.cos(arc) + math.cos(start) * math.sin(arc) * np.cos(turn)
@@ -67,4 +77,6 @@ class View:
         )
         lat = np.degrees(np.arcsin(np.clip(sine, -1, 1)))
         ring = self.on_map(np.column_stack([alarm.x + np.degrees(east), lat]))
+        if self.layout.projection:
+            return ring
         return np.insert(ring, np.flatnonzero(np.abs(np.diff(ring[:, 0])) > 180) + 1, np.nan, 0)
