@@ -52,7 +52,7 @@ NETWORKS = {
 }
 
 
-def read(folder, network):
+def read(folder, network, fold=2):
     """The readings that are given, those that are withheld, and the columns of their places."""
     table = pd.read_csv(folder / network.file, dtype={"station": str})
     if "aqi36" in network.file:
@@ -62,7 +62,7 @@ def read(folder, network):
     table = table[["date", "station", *place, network.value]]
     given = table.station.isin(network.only)
     if not network.only:
-        given = ~table.station.isin(np.unique(table.station)[2::5])
+        given = ~table.station.isin(np.unique(table.station)[fold::5])
     return table[given], table[~given], place
 
 

@@ -83,7 +83,7 @@ def field_draws(
     if scale.name == "direction":
         return (values.mean + values.sd * errors) % 360
     noise = np.maximum(values.spread**2 - values.field_spread**2, 0)
-    plain = scale.back(*(a[:, None] for a in (values.centre, values.field_spread**2, noise)))
+    plain = scale.of_normal(values.centre, values.field_spread**2, values.spread**2)
     # These differ from zero only near an extreme reading.
     rise, wider = values.mean - plain.mean, values.sd - plain.sd
     found = np.empty(errors.shape)

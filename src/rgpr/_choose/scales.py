@@ -9,6 +9,7 @@ import scipy.special
 from jaxtyping import Bool, Float
 
 from rgpr import transforms
+from rgpr._choose.intermittency import latent
 from rgpr._model.field import Field
 
 NORMAL_95 = 1.959964
@@ -45,13 +46,15 @@ class Scale:
     """A direction is modelled as two channels, its cosine and sine, and the others as one.
 
     A logarithm takes readings that are not positive to be at `floor`. An estimate beyond
-    `lowest` or `highest` is taken to be at that bound.
+    `lowest` or `highest` is taken to be at that bound. `intermittency` is the share of readings
+    above zero and the deviation of their roots, for an amount that is often zero.
     """
 
     name: str = "none"
     floor: float = 0.0
     lowest: float | None = None
     highest: float | None = None
+    intermittency: tuple[float, float] | None = None
 
     @property
     def channels(self) -> int:
@@ -175,6 +178,13 @@ class Scale:
         if self.name == "direction":
             return _direction(mean, variance, variance + noise)
         centre, field, reading = mean[:, 0], variance[:, 0], variance[:, 0] + noise[:, 0]
+        if self.intermittency is not None:
+            centre, factor = latent(centre, reading, *self.intermittency)
+            field, reading = factor * field, factor * reading
+        return self.of_normal(centre, field, reading)
+
+    def of_normal(self, centre: np.ndarray, field: np.ndarray, reading: np.ndarray) -> Values:
+        """The values that a mean, and the variances of the field and a reading, stand for."""
         own, spread = self.moments(centre, reading), np.sqrt(reading)
         # The field and the noise share the variance as they do on the model's scale.
         sd = np.sqrt(own[1] * (field / np.where(reading > 0, reading, 1)))

@@ -146,6 +146,14 @@ def _bounded(scale: Scale, lowest: float | None, highest: float | None) -> Scale
     return dataclasses.replace(scale, lowest=lowest, highest=highest)
 
 
+def _with_intermittency(scale: Scale, values: np.ndarray, is_intermittent: bool) -> Scale:
+    known = values[~np.isnan(values)]
+    if scale.name != "sqrt" or not is_intermittent or not known.any():
+        return scale
+    found = float(np.mean(known > 0)), float(np.std(np.sqrt(known)))
+    return dataclasses.replace(scale, intermittency=found)
+
+
 def choose_scaling(
     setup: Setup,
     design: Design,
@@ -180,6 +188,8 @@ def choose_scaling(
         # A standard deviation in the readings' units has to mean the same for every column.
         spread = np.full_like(spread, spread.mean())
     intermittent = tuple(is_intermittent(column) for column in believed.T)
+    if wanted == "auto":
+        scales = tuple(map(_with_intermittency, scales, believed.T, intermittent))
     transformed = setup.bounds != (None, None) or any(scale.name != "none" for scale in scales)
     origin, centre = float(opening.time[0]), np.nanmean(y, axis=0)
     scaling = Scaling(origin, scales, centre, spread, intermittent, transformed=transformed)

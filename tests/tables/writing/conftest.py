@@ -27,6 +27,7 @@ def scripted(monkeypatch):
             alarm_places=((*first, 50.0), (*first, 300.0)) if number == 2 else (),
             suspects=(first,) if number >= 2 and first else (),
             **({"lower": x - 1, "upper": x + 2, "median": x} if layout.has_interval else {}),
+            answers={f"region_{name}": regional for name in ("lower", "upper", "median")},
             region_mean=regional + number,
             region_sd=0 * regional + 0.5,
         )

@@ -95,7 +95,8 @@ def stored(path: Path, clock: Clock, count: int = 1) -> Iterator[tuple[float, np
     """The time of each map in a result file, and its first `count` estimates at each target."""
     with netCDF4.Dataset(path) as file:
         file.set_auto_mask(False)
-        maps = [v for v in file.variables.values() if v.ndim > 1 and "region" not in v.dimensions]
+        maps = [v for v in file.variables.values() if v.ndim > 1 and "time" in v.dimensions]
+        maps = [v for v in maps if "region" not in v.dimensions]
         if not maps[0].name.endswith("mean"):
             raise ValueError("no means")
         times = file["time"][:].tolist()
