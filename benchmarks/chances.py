@@ -102,7 +102,12 @@ def large(arguments):
             value = next(name for name in table if name.startswith(("rain", "temp")))
             spacing = np.sqrt(np.ptp(table.lon) * np.ptp(table.lat) / 100_000)
             command = ["-m", "rgpr", "run", readings, f"--value={value}", f"--method={method}"]
-            command += [f"--spacing={spacing}", "--every=3650d", f"--out={folder}/maps.nc"]
+            command += [
+                f"--spacing={spacing}",
+                "--every=3650d",
+                f"--out={folder}/maps.nc",
+                "--quiet",
+            ]
             both = (harness.process(*command, *more, quiet=True) for more in ([], ["--draws=100"]))
             rows.append((title, *(f"{seconds:.0f} s, {peak:.2f} GB" for seconds, peak in both)))
     harness.print_table(("100,000 nodes", "The map", "With 100 draws"), rows)

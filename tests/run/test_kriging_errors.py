@@ -59,7 +59,12 @@ def test_they_have_the_posteriors_correlations_in_space_and_time(name):
 
 
 def test_tiles_of_nearby_readings_come_close_to_them_all(monkeypatch):
-    for name, size in {"_MOST_READINGS": 100, "_TILE": 12, "_READINGS_IN_A_TILE": 120}.items():
+    for name, size in {
+        "_MOST_READINGS": 100,
+        "_TILE": 12,
+        "_READINGS_IN_A_TILE": 120,
+        "_PROBES": 8,
+    }.items():
         monkeypatch.setattr(kriging_errors, name, size)
     sd, wrong = compared("stretched")
     np.testing.assert_allclose(sd, 1, atol=0.1)

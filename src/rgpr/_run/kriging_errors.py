@@ -20,8 +20,8 @@ from rgpr._model.spectrum import PriorDraws
 from rgpr._support.tracing import jitted, power_of_two
 
 # Of more readings than the first, a tile of so many points uses the second, of their nearest.
-_MOST_READINGS, _TILE, _READINGS_IN_A_TILE, _NEAREST = 4096, 512, 1024, 32
-_POINTS_AT_ONCE = 1024
+_MOST_READINGS, _TILE, _READINGS_IN_A_TILE, _NEAREST = 4096, 512, 768, 32
+_PROBES, _POINTS_AT_ONCE = 768, 1024
 
 
 class Samples(NamedTuple):
@@ -47,11 +47,16 @@ def standard_errors(
         keys[len(read.x) :],
         np.empty((len(x), prior.count)),
     )
+    extent = np.linalg.norm(tree.maxes - tree.mins)
     for tile in _tiles(keys, np.arange(len(x))):
         # Every point's nearest reading, then every point's second nearest, while there is room.
         nearest = np.asarray(tree.query(keys[tile], _NEAREST)[1]).T.ravel()
         first = np.sort(np.unique(nearest, return_index=True)[1])[:_READINGS_IN_A_TILE]
-        found[tile] = _errors(prior, read.at(nearest[first]), x[tile], time[tile])
+        # In a wide gap those lie to one side, and would leave a seam between tiles.
+        around = tree.query(_probes(keys[tile], extent))[1]
+        found[tile] = _errors(
+            prior, read.at(np.union1d(nearest[first], around)), x[tile], time[tile]
+        )
     return found
 
 
@@ -110,6 +115,14 @@ def _keys(model: Model, x: np.ndarray, time: np.ndarray, readings: int) -> np.nd
     away = np.linalg.norm(place[sample, None] - place[sample], axis=2)
     reach = np.quantile(away, np.mean(among[0] > among[1] / 2))
     return np.column_stack([place, reach * rate * (time - time[0])])
+
+
+def _probes(tile: Float[np.ndarray, "points axes"], extent: Any) -> Float[np.ndarray, "n axes"]:
+    """Points all around a tile, more thinly the further out."""
+    direction = np.random.default_rng(0).normal(size=(_PROBES, tile.shape[1]))
+    size = np.linalg.norm(np.ptp(tile, axis=0)) / 4 or extent / 100
+    radius = np.geomspace(size, max(extent, size), _PROBES) / np.linalg.norm(direction, axis=1)
+    return tile.mean(axis=0) + radius[:, None] * direction
 
 
 def _tiles(keys: np.ndarray, rows: Int[np.ndarray, " n"]) -> Iterator[Int[np.ndarray, " tile"]]:
