@@ -2,12 +2,14 @@
 
 import textwrap
 from collections.abc import Callable, Iterable
+from typing import Any
 
 from rgpr import kernels
 from rgpr._choose.design import Design, Setup
 from rgpr._choose.methods import METHODS
 from rgpr._choose.methods.base import Context, Lines
 from rgpr._choose.methods.regressors import periods_in
+from rgpr._choose.settings import Settings, describes_one_window
 from rgpr._choose.tracking import Tracker
 from rgpr._model.model import find
 from rgpr._run.step import State
@@ -47,10 +49,12 @@ def describe_model(setup: Setup, design: Design, tracker: Tracker) -> Lines:
     monitor = "alarms are raised, and wrong readings set aside"
     if context.false_alarm_rate is None:
         monitor = "none; every reading is believed"
+    model = METHODS[design.method].describe(context, tracker.states, fitted_on)
     return [
         ("Modelled", context.tagged(modelled, "transform")),
         *_clamped(context, tracker),
-        *METHODS[design.method].describe(context, tracker.states, fitted_on),
+        *model,
+        *_overrides(context, model),
         ("Cycles", context.tagged(_cycles(context, tracker), "cycle")),
         *_slopes(tracker),
         *_links(context),
@@ -65,6 +69,25 @@ def describe_restarts(setup: Setup, tracker: Tracker, label: Callable[[float], s
         for own in tracker.restarts
         if own.reason in _REASONS
     ][-_LISTED:]
+
+
+def _overrides(context: Context, lines: Lines) -> Lines:
+    """What else would change with the settings that these lines offer."""
+    settings: Any = context.settings
+    option, method = context.setup.option, context.design.method
+    flags = [
+        option(key)
+        for key in Settings.__annotations__
+        if describes_one_window(settings | {key: None})
+        and any(f"({option(key)})" in words for _, words in lines)
+    ]
+    is_transformed = any(scale.name != "none" for scale in context.scaling.scales)
+    changes = ["one window"] * (method != "window")
+    changes += ["no transform"] * (is_transformed and "transform" not in settings)
+    if describes_one_window(settings) or not (flags and changes):
+        return []
+    words = f"any of {', '.join(flags)} asks for {' and '.join(changes)}"
+    return [("Overrides", f"{words}, unless you add {option('method')} {method}")]
 
 
 def _clamped(context: Context, tracker: Tracker) -> Lines:
