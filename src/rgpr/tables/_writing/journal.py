@@ -4,7 +4,7 @@ import dataclasses
 import functools
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from rgpr._support.sphere import wrap_longitudes
 from rgpr.tables._mapping.maps import Layout, Map
@@ -31,6 +31,17 @@ def alarms_of(latest: Map) -> list[Alarm]:
     return placed or [Alarm(latest.time)] * bool(latest.alarm)
 
 
+def _flagged(latest: Map, flags: Bool[np.ndarray, "rows outputs"] | None) -> list[list[float]]:
+    """The values of a map that have a flag, as rows of `Journal.set_aside`."""
+    if flags is None:
+        return []
+    rows, columns = np.nonzero(flags & ~np.isnan(latest.readings.values))
+    own = latest.readings[rows]
+    values = latest.readings.values[rows, columns]
+    parts = np.full(len(rows), latest.time), own.place, columns, values, own.time
+    return np.column_stack(parts).tolist()
+
+
 @dataclasses.dataclass(frozen=True)
 class Entries:
     """A journal as a state saves it. Each row of an array starts with the time of its map."""
@@ -40,21 +51,21 @@ class Entries:
     suspects: Float[np.ndarray, "exclusions 3"]
     names: tuple[tuple[Place, str], ...]
     extremes: Float[np.ndarray, "readings 5"] | None = None  # which a file of format 2 lacks
+    set_aside: Float[np.ndarray, "outliers 6"] | None = None  # and this too
 
     def before(self, time: float) -> "Entries":
-        extremes = np.zeros((0, 5)) if self.extremes is None else self.extremes
-        arrays = (self.errors, self.alarms, self.suspects, extremes)
-        errors, alarms, suspects, extremes = (rows[rows[:, 0] < time] for rows in arrays)
-        return Entries(errors, alarms, suspects, self.names, extremes)
+        arrays = {key: own for key, own in vars(self).items() if isinstance(own, np.ndarray)}
+        return dataclasses.replace(self, **{k: own[own[:, 0] < time] for k, own in arrays.items()})
 
 
 class Journal:
-    """The forecast errors, alarms and suspect stations of all the maps so far.
+    """The forecast errors, alarms, outliers and suspect stations of all the maps so far.
 
     `errors` are keyed by the time of the map. `suspects` has the times of the maps that each
     station was kept out of, and `names` has those stations' names. `blank` has the times of
     this run's maps that have no estimate of some value. Each of `extremes` has a map's time, and
-    a reading's two coordinates, the number of its column and its value.
+    a reading's two coordinates, the number of its column and its value. Each of `set_aside` has
+    the same, and then the reading's own time.
     """
 
     def __init__(self, layout: Layout, table: Table, earlier: Entries | None = None):
@@ -65,11 +76,13 @@ class Journal:
         self.names: dict[Place, str] = {}
         self.blank: list[float] = []
         self.extremes: list[list[float]] = []
+        self.set_aside: list[list[float]] = []
         if earlier is not None:
             self.errors = {float(row[0]): row[1:] for row in earlier.errors}
             self.alarms = [Alarm(*row) for row in earlier.alarms.tolist()]
             self.names = dict(earlier.names)
             self.extremes = [] if earlier.extremes is None else earlier.extremes.tolist()
+            self.set_aside = [] if earlier.set_aside is None else earlier.set_aside.tolist()
             for time, x, y in earlier.suspects.tolist():
                 self.suspects.setdefault((x, y), []).append(time)
 
@@ -77,9 +90,8 @@ class Journal:
         self.errors[latest.time] = latest.forecast_rmse
         self.alarms += alarms_of(latest)
         self.blank += [latest.time] * bool(np.isnan(latest.mean).all(axis=0).any())
-        for row, column in np.argwhere(latest.extreme) if latest.extreme is not None else ():
-            place, value = latest.readings.place[row], latest.readings.values[row, column]
-            self.extremes.append([latest.time, *map(float, (*place, column, value))])
+        self.extremes += [row[:5] for row in _flagged(latest, latest.extreme)]
+        self.set_aside += _flagged(latest, latest.set_aside)
         for x, y in latest.suspects:
             self.suspects.setdefault(place := (float(x), float(y)), []).append(latest.time)
             if not self.names.get(place):
@@ -93,6 +105,7 @@ class Journal:
             np.reshape(sorted(suspects), (-1, 3)),
             tuple(self.names.items()),
             np.reshape(self.extremes, (-1, 5)),
+            np.reshape(self.set_aside, (-1, 6)),
         )
 
     def _name_at(self, place: Place) -> str:

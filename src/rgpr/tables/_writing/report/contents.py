@@ -1,4 +1,4 @@
-"""A run's maps and readings, packed to a size that does not grow with the run."""
+"""A run's maps, packed to a size that does not grow with the run."""
 
 import base64
 import math
@@ -8,18 +8,15 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from rgpr._choose.readings import Readings
 from rgpr.tables._mapping.maps import Layout, Map
 from rgpr.tables._mapping.planning.targets import Grid
-from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.pictures.view import View
 
-# The most bytes for maps and for readings, before Base64 adds a third.
-_FIELD_BYTES, _READING_BYTES = 8_000_000, 4_000_000
-_MOST_TARGETS, _FEWEST_TARGETS, _MOST_MAPS, _MOST_READINGS = 250_000, 2_000, 5_000, 600_000
+_FIELD_BYTES = 8_000_000  # before Base64 adds a third
+_MOST_TARGETS, _FEWEST_TARGETS, _MOST_MAPS = 250_000, 2_000, 5_000
 _BLANK = 255
-_LONGEST_NAME = 80
+LONGEST_NAME = 80
 
 
 def packed(data: Any, dtype: str = "<f4") -> str:
@@ -93,7 +90,7 @@ class Fields:
             grid = {"rows": self.shape[0], "columns": self.shape[1]}
             grid["step"] = self.stride * targets.spacing
         elif targets.names is not None:
-            names = [str(name)[:_LONGEST_NAME] for name in targets.names[self.targets]]
+            names = [str(name)[:LONGEST_NAME] for name in targets.names[self.targets]]
         points = targets.points[self.targets]
         return {
             "layers": self.layers,
@@ -102,7 +99,7 @@ class Fields:
             "points": packed(points if grid else view.on_map(points), "<f8"),
             "codes": packed(self._codes, "u1"),
             "ranges": packed(self._ranges, "<f8"),
-            "regions": [r.name[:_LONGEST_NAME] for r in self.layout.regions[: self._most_regions]],
+            "regions": [r.name[:LONGEST_NAME] for r in self.layout.regions[: self._most_regions]],
             "regionMeans": packed(self._regions),
         }
 
@@ -113,45 +110,3 @@ class Fields:
         if self._most_regions < len(self.layout.regions):
             parts.append(f"{self._most_regions:,} of the {len(self.layout.regions):,} regions")
         return " and ".join(parts) or None
-
-
-def reading_contents(
-    view: View, table: Table, map_times: np.ndarray
-) -> tuple[dict[str, Any], str | None]:
-    """The readings in time order, packed for the page, and a note if only some of them fit.
-
-    Stations are left out whole, unless there are fewer than 100.
-    """
-    plan = view.layout.plan
-    order = np.argsort(table.readings.time, kind="stable")
-    readings, names = table.readings[order], None if table.names is None else table.names[order]
-    draw = readings.sites() / 2.0**64
-    if len(np.unique(draw)) < 100:
-        draw = readings.fingerprints() / 2.0**64
-    share = min(1, _MOST_READINGS / len(readings))
-    while True:
-        keep = draw <= share
-        found = _readings(view, readings[keep], None if names is None else names[keep])
-        size = 3 / 4 * sum(map(len, found.values()))
-        if size <= _READING_BYTES:
-            break
-        share *= 0.9 * _READING_BYTES / size
-    ends = np.searchsorted(plan.map_times(readings[keep]), map_times, "right")
-    note = None if keep.all() else f"{keep.sum():,} of the {len(keep):,} readings"
-    return found | {"ends": ends.tolist()}, note
-
-
-def _readings(view: View, readings: Readings, names: np.ndarray | None) -> dict[str, str]:
-    _, first, place = np.unique(readings.sites(), return_index=True, return_inverse=True)
-    labels, station = np.array([""]), np.zeros(len(readings))
-    if names is not None:
-        labels, station = np.unique(names.astype(f"U{_LONGEST_NAME}"), return_inverse=True)
-    text = "\0".join(label.replace("\0", " ") for label in labels.tolist())
-    return {
-        "places": packed(view.on_map(readings.place[first]), "<f8"),
-        "names": packed(text.encode(errors="replace")),
-        "place": packed(place, "<u4"),
-        "station": packed(station, "<u4"),
-        "time": packed(readings.time, "<f8"),
-        "values": packed(readings.values),
-    }

@@ -1,4 +1,4 @@
-// Unpacks what contents.py and page.py packed, and answers questions about it.
+// Unpacks what contents.py, readings.py and page.py packed, and answers questions about it.
 
 const byId = (id) => document.getElementById(id);
 const run = JSON.parse(byId("data").textContent);
@@ -22,24 +22,34 @@ await unpackAll(fields, {
 });
 await unpackAll(readings, {
   places: Float64Array, names: Uint8Array, place: Uint32Array, station: Uint32Array,
-  time: Float64Array, values: Float32Array,
+  time: Float64Array, values: Float32Array, flags: Uint8Array,
 });
 for (const kind in run.outlines) run.outlines[kind] = await unpack(run.outlines[kind]);
 for (const alarm of run.alarms) await unpackAll(alarm, { ring: Float32Array });
 for (const suspect of run.suspects) await unpackAll(suspect, { maps: Uint8Array });
 
-const BLANK = 255;
+const BLANK = 255, SET_ASIDE = 1, EXTREME = 2;
+const [WEST, EAST, SOUTH, NORTH] = run.box;
+const lastMap = run.times.length - 1;
+// A survey may have no time of its own.
+const isTimed = run.dated || lastMap > 0;
+const alarmedMaps = new Set(run.alarms.map((alarm) => alarm.map));
 const stationNames = new TextDecoder().decode(readings.names).split("\0");
 const targetCount = fields.points.length / 2;
 const range = (count, first = 0) => Array.from({ length: count }, (_, i) => first + i);
 const clamp = (number, low, high) => Math.min(Math.max(number, low), high);
 
 // What is on show. `chosen` is a station, a target or a region.
-const state = { map: run.times.length - 1, value: 0, chosen: null, zoom: 1, centre: null };
+const state = { map: lastMap, value: 0, chosen: null, zoom: 1, centre: null };
+
+const blockOf = (layer, map) =>
+  (map * run.values.length + state.value) * fields.layers.length + fields.layers.indexOf(layer);
+
+// A map's lowest and highest estimates.
+const extent = (layer, map) => [0, 1].map((end) => fields.ranges[2 * blockOf(layer, map) + end]);
 
 function estimate(layer, map, target) {
-  const block = (map * run.values.length + state.value) * fields.layers.length
-    + fields.layers.indexOf(layer);
+  const block = blockOf(layer, map);
   const code = fields.codes[block * targetCount + target] ?? BLANK;
   const low = fields.ranges[2 * block], high = fields.ranges[2 * block + 1];
   return code === BLANK || target < 0 ? NaN : low + ((high - low) * code) / (BLANK - 1);
@@ -54,10 +64,20 @@ function interval(map, target) {
   return [mean - 1.96 * sd, mean + 1.96 * sd];
 }
 
+// A region's mean and its standard deviation.
+function regionMean(map, region) {
+  const at = 2 * ((map * fields.regions.length + region) * run.values.length + state.value);
+  return fields.regionMeans.subarray(at, at + 2);
+}
+
+const isCircular = () => run.circular[state.value];
 const targetPlace = (target) => [fields.points[2 * target], fields.points[2 * target + 1]];
 const rowValue = (row) => readings.values[row * run.values.length + state.value];
+const rowFlag = (row) => readings.flags[row * run.values.length + state.value];
 const rowName = (row) => stationNames[readings.station[row]];
 const rowPlace = (row) => [0, 1].map((axis) => readings.places[2 * readings.place[row] + axis]);
+
+const mapOfRow = (row) => readings.ends.findIndex((end) => row < end);
 
 function rowsOf(map) {
   const first = map ? readings.ends[map - 1] : 0;
@@ -70,8 +90,12 @@ function rowsOfStation(row) {
   return range(key.length).filter((other) => key[other] === key[row]);
 }
 
+const SAME_PLACE = (EAST - WEST) * 1e-5;
+const suspectAt = (place) => nearest(run.suspects, (suspect) => suspect.place, place, SAME_PLACE);
+const isKeptOut = (row, map) => Boolean(suspectAt(rowPlace(row))?.maps[map]);
+
 // The cell that holds a place, or the site that stands on it; -1 if there is none.
-function targetAt([x, y], reach = (run.box[1] - run.box[0]) * 1e-5) {
+function targetAt([x, y], reach = SAME_PLACE) {
   if (!fields.grid) return nearest(range(targetCount), targetPlace, [x, y], reach) ?? -1;
   const { rows, columns, step } = fields.grid;
   const column = Math.round((x - fields.points[0]) / step);
@@ -89,33 +113,7 @@ function nearest(items, placeOf, [x, y], reach) {
   return best;
 }
 
-// The ends of a colour scale, which a few extreme values do not stretch.
-function colourRange(layer, maps) {
-  if (layer === "mean" && run.circular[state.value]) return [0, 360];
-  const total = maps.length * targetCount, count = Math.min(total, 40000), sample = [];
-  for (let i = 0; i < count; i++) {
-    const at = total > count ? Math.floor(((i * 0.6180339887) % 1) * total) : i;
-    const value = estimate(layer, maps[Math.floor(at / targetCount)], at % targetCount);
-    if (!Number.isNaN(value)) sample.push(value);
-  }
-  if (!sample.length) return [0, 1];
-  const sorted = Float64Array.from(sample).sort();
-  const [low, high] = [0.003, 0.997].map((q) => sorted[Math.round(q * (sorted.length - 1))]);
-  return high > low ? [low, high] : [low, low + (Math.abs(low) || 1)];
-}
-
-// With enough digits to show a change of `step`, or else three.
-function number(value, step) {
-  if (!Number.isFinite(value)) return "–";
-  const more = step > 0 && value ? Math.floor(Math.log10(Math.abs(value) / step)) + 2 : 3;
-  return String(Number(value.toPrecision(clamp(more, 1, 12))));
-}
-
-const withUnits = (text) => (run.units ? `${text} ${run.units}` : text);
-
-function placeText([x, y]) {
-  if (!run.geographic) return `${Number(x.toPrecision(7))}, ${Number(y.toPrecision(7))}`;
-  const lon = ((((x + 180) % 360) + 360) % 360) - 180;
-  const degrees = (angle, sides) => `${Number(Math.abs(angle).toFixed(3))}°${sides[+(angle < 0)]}`;
-  return `${degrees(y, "NS")} ${degrees(lon, "EW")}`;
+function mapNearest(time) {
+  const miss = (map) => Math.abs(run.times[map] - time);
+  return range(lastMap + 1).reduce((best, map) => (miss(map) < miss(best) ? map : best));
 }

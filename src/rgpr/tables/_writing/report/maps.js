@@ -1,34 +1,38 @@
 // The two maps.
 
-const [WEST, EAST, SOUTH, NORTH] = run.box;
 const SHAPE = (run.aspect * (NORTH - SOUTH)) / (EAST - WEST);
+const AXES = { left: run.geographic ? 44 : 56, bottom: 20 };
 const LINES = {
   shores: ["#10141add", 1], borders: ["#10141aaa", 0.8], states: ["#10141a66", 0.5],
   regions: ["#000", 1.4, [5, 3]],
 };
 
 // Between the table's coordinates and a canvas's pixels. The view never leaves the box.
-function projection({ clientWidth: width, clientHeight: height }) {
+function projection(canvas) {
+  const width = canvas.clientWidth - AXES.left, height = canvas.clientHeight - AXES.bottom;
   const scale = (state.zoom * Math.min(width, height / SHAPE)) / (EAST - WEST);
   const held = (at, low, high, half) =>
     2 * half >= high - low ? (low + high) / 2 : clamp(at, low + half, high - half);
   const [wantedX, wantedY] = state.centre ?? [(WEST + EAST) / 2, (SOUTH + NORTH) / 2];
   const scaleY = scale * run.aspect;
-  const x0 = held(wantedX, WEST, EAST, width / 2 / scale);
-  const y0 = held(wantedY, SOUTH, NORTH, height / 2 / scaleY);
+  const halfX = width / 2 / scale, halfY = height / 2 / scaleY, middle = AXES.left + width / 2;
+  const x0 = held(wantedX, WEST, EAST, halfX), y0 = held(wantedY, SOUTH, NORTH, halfY);
   return {
     scale,
     centre: [x0, y0],
-    toPixel: ([x, y]) => [width / 2 + (x - x0) * scale, height / 2 - (y - y0) * scaleY],
-    toPlace: ([x, y]) => [x0 + (x - width / 2) / scale, y0 - (y - height / 2) / scaleY],
+    inView: [
+      Math.max(x0 - halfX, WEST), Math.min(x0 + halfX, EAST),
+      Math.max(y0 - halfY, SOUTH), Math.min(y0 + halfY, NORTH),
+    ],
+    toPixel: ([x, y]) => [middle + (x - x0) * scale, height / 2 - (y - y0) * scaleY],
+    toPlace: ([x, y]) => [x0 + (x - middle) / scale, y0 - (y - height / 2) / scaleY],
   };
 }
 
-function colourOf(value, { palette, low, high }) {
-  return palette[clamp(Math.round((255 * (value - low)) / (high - low)), 0, 255)];
+function isInView([x, y], canvas) {
+  const [west, east, south, north] = projection(canvas).inView;
+  return x >= west && x <= east && y >= south && y <= north;
 }
-
-const cssColour = (value, colours) => `rgb(${colourOf(value, colours).slice(0, 3)})`;
 
 function drawGrid(pen, toPixel, layer, colours) {
   const { rows, columns, step } = fields.grid;
@@ -70,32 +74,45 @@ function drawReadings(pen, toPixel, layer, colours) {
   rows.forEach((row, i) => dot(pen, at[i], radius, cssColour(rowValue(row), colours)));
 }
 
-function haloed(pen, points, colour) {
-  stroke(pen, points, "#fff", 4.5);
-  stroke(pen, points, colour, 2.2);
-}
-
 function drawMarks(pen, toPixel, frame) {
   for (const { ring } of run.alarms.filter((alarm) => alarm.map === state.map)) {
-    if (ring.length) haloed(pen, [...pixels(ring, toPixel)], "#d92d20");
-    else stroke(pen, frame, "#d92d20", 8);
+    if (ring.length) haloed(pen, [...pixels(ring, toPixel)], RED);
+    else stroke(pen, frame, RED, 8);
+  }
+  for (const row of byId("dots").checked ? rowsOf(state.map).filter(rowFlag) : []) {
+    if (!isKeptOut(row, state.map)) MARKS[rowFlag(row)](pen, toPixel(rowPlace(row)));
   }
   for (const { place } of run.suspects.filter((suspect) => suspect.maps[state.map])) {
-    const [x, y] = toPixel(place);
-    haloed(pen, [[x - 6, y - 6], [x + 6, y + 6], [NaN], [x - 6, y + 6], [x + 6, y - 6]], "#d92d20");
+    MARKS.suspect(pen, toPixel(place));
   }
-  if (state.chosen?.place) {
-    const [x, y] = toPixel(state.chosen.place), turns = range(25).map((i) => (i * Math.PI) / 12);
-    haloed(pen, turns.map((turn) => [x + 10 * Math.cos(turn), y + 10 * Math.sin(turn)]), "#111");
+  if (state.chosen.at) MARKS.chosen(pen, toPixel(state.chosen.at(state.map).place));
+}
+
+// Coordinates along the left and the bottom of the part that is in view.
+function drawAxes(pen, { toPixel, inView: [west, east, south, north] }) {
+  const [left, bottom] = toPixel([west, south]), [right, top] = toPixel([east, north]);
+  for (const { at } of roundTicks(west, east, Math.max((right - left) / 90, 1.5))) {
+    const [x] = toPixel([at, south]), text = coordinateText(at, 0, 6);
+    const half = pen.measureText(text).width / 2;
+    stroke(pen, [[x, bottom], [x, bottom + 4]], theme("quiet"));
+    write(pen, text, Math.min(x, pen.canvas.clientWidth - half), bottom + 12, "center");
+  }
+  for (const { at } of roundTicks(south, north, Math.max((bottom - top) / 70, 1.5))) {
+    const [, y] = toPixel([west, at]);
+    if (run.geographic && Math.abs(at) > 90) continue;
+    stroke(pen, [[left - 4, y], [left, y]], theme("quiet"));
+    write(pen, coordinateText(at, 1, 6), left - 6, Math.max(y, 6), "right", AXES.left - 6);
   }
 }
 
 function drawMap(layer, colours) {
-  const canvas = byId(layer), tallest = Math.max(0.6 * innerHeight, 260);
-  canvas.style.height = `${Math.round(clamp(canvas.clientWidth * SHAPE, 140, tallest))}px`;
-  const { pen } = surface(canvas), { toPixel } = projection(canvas);
-  const frame = [[WEST, SOUTH], [EAST, SOUTH], [EAST, NORTH], [WEST, NORTH], [WEST, SOUTH]]
+  const canvas = byId(layer), wanted = (canvas.clientWidth - AXES.left) * SHAPE + AXES.bottom;
+  canvas.style.height = `${Math.round(wanted)}px`;
+  const { pen } = surface(canvas), view = projection(canvas), { toPixel } = view;
+  const [west, east, south, north] = view.inView;
+  const frame = [[west, south], [east, south], [east, north], [west, north], [west, south]]
     .map(toPixel);
+  drawAxes(pen, view);
   stroke(pen, frame, theme("blank"));
   pen.fillStyle = theme("blank");
   pen.fill();
@@ -107,12 +124,4 @@ function drawMap(layer, colours) {
   if (!fields.grid) drawSites(pen, toPixel, layer, colours);
   if (byId("dots").checked) drawReadings(pen, toPixel, layer, colours);
   drawMarks(pen, toPixel, frame);
-}
-
-// What lies under the pointer: a reading of this map, if one is near, and a target.
-function under(event) {
-  const { toPlace, scale } = projection(event.target);
-  const place = toPlace([event.offsetX, event.offsetY]);
-  const rows = byId("dots").checked ? rowsOf(state.map) : [];
-  return { row: nearest(rows, rowPlace, place, 9 / scale), target: targetAt(place, 9 / scale) };
 }

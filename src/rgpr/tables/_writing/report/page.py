@@ -3,6 +3,7 @@
 import base64
 import dataclasses
 import hashlib
+import html
 import importlib.metadata
 import importlib.resources
 import json
@@ -21,12 +22,16 @@ from rgpr.tables._mapping.maps import Map
 from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._writing import summary
 from rgpr.tables._writing.fields import estimates
-from rgpr.tables._writing.geography.coastlines import CREDIT
+from rgpr.tables._writing.geography import coastlines
 from rgpr.tables._writing.journal import Journal
 from rgpr.tables._writing.pictures.view import View
-from rgpr.tables._writing.report.contents import Fields, packed, reading_contents
+from rgpr.tables._writing.report.contents import Fields, packed
+from rgpr.tables._writing.report.readings import reading_contents
 
-_SCRIPTS = ("data.js", "maps.js", "charts.js", "page.js")
+_SCRIPTS = (
+    *("data", "text", "drawing", "keys", "maps", "charts", "places", "readout", "lists"),
+    *("address", "time", "gestures", "page"),
+)
 _PALETTES = {"mean": "viridis", "sd": "magma_r", "direction": "twilight"}
 _MOST_ALARMS, _MOST_SUSPECTS, _MOST_LINE_POINTS = 1000, 500, 40_000
 
@@ -55,13 +60,18 @@ class Report:
 
     def save(self, path: Path, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> None:
         folder = importlib.resources.files("rgpr.tables._writing.report")
-        script = "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
+        script = "\n".join((folder / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)
         data = json.dumps(self._contents(job, notes, circular), allow_nan=False)
+        drawn = (kind for kind, lines in self.view.outlines.items() if len(lines))
+        notice, licences = map(html.escape, coastlines.notice(drawn))
         page = string.Template((folder / "page.html").read_text("utf-8")).substitute(
             style=(folder / "page.css").read_text("utf-8"),
             script=script,
             script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
             data=data.replace("<", "\\u003c"),
+            version=html.escape(importlib.metadata.version("rgpr")),
+            notice=notice,
+            licences=licences,
         )
         with replacing(path) as scratch:
             scratch.write_bytes(page.encode())
@@ -69,14 +79,13 @@ class Report:
     def _contents(self, job: Job, notes: summary.Rows, circular: Sequence[bool]) -> dict[str, Any]:
         view, plan, score = self.view, job.plan, job.end.score
         times = self._times[self._fields.maps]
-        readings, fewer = reading_contents(view, self._table, times)
+        readings, fewer = reading_contents(view, self._table, self.journal, self._times[0], times)
         remarks = []
         if shown := " and ".join(filter(None, (self._fields.note(), fewer))):
             remarks.append(f"To stay small, this page shows {shown}. The result file has all.")
         if job.saved:
-            remarks.append("The run resumed: readings and skipped rows are those of its own table.")
+            remarks += self._resumed(job)
         unknown = np.full(len(plan.columns.values), np.nan)
-        has_shores = any(len(view.outlines.get(kind, ())) for kind in ("shores", "borders"))
         scores = np.column_stack([score.rmse, score.baseline_rmse, score.coverage, score.count])
         return {
             "values": plan.columns.values,
@@ -93,7 +102,7 @@ class Report:
             "aspect": view.aspect,
             "fields": self._fields.contents(view),
             "readings": readings,
-            "readingCount": len(self._table.readings),
+            "everyReading": not (job.saved or fewer),
             "mapCount": len(self._times),
             "outlines": {kind: packed(_thinned(each)) for kind, each in view.outlines.items()},
             "errors": packed([self.journal.errors.get(time, unknown) for time in times]),
@@ -108,9 +117,16 @@ class Report:
                 role: matplotlib.colormaps[name](np.linspace(0, 1, 256), bytes=True).tolist()
                 for role, name in _PALETTES.items()
             },
-            "footer": f"Made by rgpr {importlib.metadata.version('rgpr')}."
-            + f" {CREDIT}." * has_shores,
         }
+
+    def _resumed(self, job: Job) -> list[str]:
+        """What the page lacks of the earlier runs."""
+        remarks = ["The run resumed: readings and skipped rows are those of its own table."]
+        if job.layout.regions and len(self._earlier):
+            remarks.append("Regions have means only for this run's maps.")
+        if (unknown := job.end.outliers - len(self.journal.set_aside)) > 0:
+            remarks.append(f"An earlier release set aside {unknown:,} more, which are not marked.")
+        return remarks
 
     def _warnings(self, times: np.ndarray) -> dict[str, Any]:
         """The alarms and the suspect stations, as the page's script reads them."""
