@@ -36,8 +36,7 @@ def _flagged(latest: Map, flags: Bool[np.ndarray, "rows outputs"] | None) -> lis
     if flags is None:
         return []
     rows, columns = np.nonzero(flags & ~np.isnan(latest.readings.values))
-    own = latest.readings[rows]
-    values = latest.readings.values[rows, columns]
+    own, values = latest.readings[rows], latest.readings.values[rows, columns]
     parts = np.full(len(rows), latest.time), own.place, columns, values, own.time
     return np.column_stack(parts).tolist()
 

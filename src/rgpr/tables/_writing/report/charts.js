@@ -13,8 +13,8 @@ function timeToX(time, width) {
 const mapAtX = (x, width) =>
   mapNearest(firstTime + (timeSpan * (x - MARGIN.left - 4)) / plotWidth(width));
 
-const endsOf = (values) => values.filter(Number.isFinite)
-  .reduce(([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
+const endsOf = (values) => values.filter(Number.isFinite).reduce(
+  ([low, high], value) => [Math.min(low, value), Math.max(high, value)], [Infinity, -Infinity]);
 
 // A wild reading that was set aside would flatten the rest, so it does not stretch the axis.
 function axisOf(values, rows, floor) {

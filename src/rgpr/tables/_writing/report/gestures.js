@@ -16,8 +16,8 @@ function under(event, pixelCount = 9) {
   return { row, target: row === undefined ? targetAt(place, reach) : targetAt(rowPlace(row)) };
 }
 
-function zoom(factor, centre) {
-  show({ zoom: clamp(state.zoom * factor, 1, 64), centre: centre ?? projection(byId("mean")).centre });
+function zoom(factor, centre = projection(byId("mean")).centre) {
+  show({ zoom: clamp(state.zoom * factor, 1, 64), centre });
 }
 
 // The first step in goes to the chosen place, and later ones keep to where the map was panned.

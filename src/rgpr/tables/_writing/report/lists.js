@@ -37,12 +37,14 @@ function showSetAside() {
   const rows = range(readings.time.length).filter(rowFlag).slice(-MOST_LISTED).reverse();
   const lines = rows.map((row) => {
     const map = mapOfRow(row), name = titleOf(rowName(row), rowPlace(row));
-    const why = isKeptOut(row, map) ? ", a suspect's" : rowFlag(row) === EXTREME ? ", may be real" : "";
+    const why = isKeptOut(row, map) ? ", a suspect's"
+      : rowFlag(row) === EXTREME ? ", may be real" : "";
     const when = isTimed ? [timeText(readings.time[row])] : [];
     return [...when, link(name, () => visit(map, station(row))), readingText(row) + why];
   });
-  byId("set-aside-count").textContent = !count ? "" : `The maps did not use ${counted(count, "reading")}.`
-    + (extremes ? ` ${extremes.toLocaleString("en")} may be real, so the intervals there admit them.` : "");
+  const real = ` ${extremes.toLocaleString("en")} may be real, so the intervals there admit them.`;
+  byId("set-aside-count").textContent =
+    (count ? `${counted(count, "reading")}.` : "") + (extremes ? real : "");
   fillTable("set-aside", [...lines, ...more(count - lines.length)], NONE);
 }
 

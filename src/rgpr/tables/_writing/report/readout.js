@@ -65,9 +65,11 @@ function seriesOf({ region, rows, at }) {
 
 function showChosen() {
   const { key, name, at } = state.chosen, [lines, meaning] = readoutOf(state.chosen);
-  const parts = [...(isTimed ? [`${run.labels[state.map]}:`] : []), ...lines.map((line) => `${line}.`)];
+  const parts = lines.map((line) => `${line}.`);
+  if (isTimed) parts.unshift(`${run.labels[state.map]}:`);
   byId("series-title").textContent = titleOf(name, at?.(state.map).place);
-  byId("readout").replaceChildren(...parts.flatMap((part, i) => [i ? " " : "", element("span", {}, part)]));
+  byId("readout").replaceChildren(
+    ...parts.flatMap((part, i) => [i ? " " : "", element("span", {}, part)]));
   byId("meaning").textContent = meaning;
   byId("chooser").value = key;
   if (byId("chooser").selectedIndex < 0) byId("chooser").value = "";

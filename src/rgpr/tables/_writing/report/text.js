@@ -34,7 +34,7 @@ function coordinateText(value, axis, decimals = 3) {
 
 function placeText(place) {
   const [x, y] = place.map((value, axis) => coordinateText(value, axis));
-  return run.geographic ? `${y} ${x}` : `${x}, ${y}`;
+  return run.geographic ? `${y} ${x}` : `x ${x}, y ${y}`;
 }
 
 // A map's label, less any note that it is a forecast.
