@@ -162,7 +162,8 @@ def _decode(arrays: dict[str, np.ndarray], schema: Schema, foreign: dict[str, An
             "upgrade rgpr"
         )
     if header["kind"] != schema.kind:
-        raise _Refusal(f"holds a {header['kind']}, not a {schema.kind}")
+        hint = ": open it with rgpr.tables.load" * (header["kind"] == "state of rgpr run")
+        raise _Refusal(f"holds a {header['kind']}, not a {schema.kind}{hint}")
     known = {cls.__name__: cls for cls in schema.classes}
     unpackers = {packer.tag: packer.unpack for packer in schema.packers}
 

@@ -91,12 +91,12 @@ class Fields:
             grid["step"] = self.stride * targets.spacing
         elif targets.names is not None:
             names = [str(name)[:LONGEST_NAME] for name in targets.names[self.targets]]
-        points = targets.points[self.targets]
+        points = targets.nodes if isinstance(targets, Grid) else view.on_map(targets.points)
         return {
             "layers": self.layers,
             "grid": grid,
             "names": names,
-            "points": packed(points if grid else view.on_map(points), "<f8"),
+            "points": packed(points[self.targets], "<f8"),
             "codes": packed(self._codes, "u1"),
             "ranges": packed(self._ranges, "<f8"),
             "regions": [r.name[:LONGEST_NAME] for r in self.layout.regions[: self._most_regions]],

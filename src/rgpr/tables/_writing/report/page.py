@@ -91,7 +91,7 @@ class Report:
             "values": plan.columns.values,
             "circular": list(circular),
             "units": job.layout.units,
-            "geographic": plan.columns.geographic,
+            "geographic": job.layout.in_degrees,
             "dated": plan.clock.dated,
             "times": times.tolist(),
             "labels": [
