@@ -63,7 +63,7 @@ def bounds_of(
 ) -> tuple[float | None, float | None]:
     """The options `min` and `max`, if most of the readings keep to them."""
     ends = [_numbers(given[k], option(k))[0] if k in given else None for k in ("min", "max")]
-    lowest, highest = Scale("none", 0.0, *ends).range
+    lowest, highest = Scale(lowest=ends[0], highest=ends[1]).range
     if lowest >= highest:
         raise ValueError(f"{option('min')} must be below {option('max')}")
     outside = np.sum((readings < lowest) | (readings > highest), axis=0)

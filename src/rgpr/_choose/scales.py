@@ -130,13 +130,17 @@ class Scale:
                 ratio = np.interp(-variation, -np.sqrt(unit[1]) / unit[0], _RATIOS)
                 spread = np.sqrt(positive / Scale("sqrt").moments(ratio, np.ones_like(ratio))[0])
                 centre = ratio * spread
-        ends = (self.inverse(centre + z * spread) for z in (-NORMAL_95, NORMAL_95, 0))
+        return Values(mean, sd, sd, *self._interval(centre, spread), centre, spread, spread)
+
+    def _interval(
+        self, centre: np.ndarray, spread: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ends of the central 95% interval, and the median."""
+        reach = NORMAL_95 * spread
         if self.name == "direction":
-            ends = (
-                (mean + z * np.minimum(sd, _WIDEST_REACH / NORMAL_95)) % 360
-                for z in (-NORMAL_95, NORMAL_95, 0)
-            )
-        return Values(mean, sd, sd, *ends, centre, spread, spread)
+            reach = np.minimum(reach, _WIDEST_REACH)
+            return (centre - reach) % 360, (centre + reach) % 360, centre
+        return self.inverse(centre - reach), self.inverse(centre + reach), self.inverse(centre)
 
     def clamps(self, values: Float[np.ndarray, " rows"]) -> Bool[np.ndarray, " rows"]:
         """Which readings lie outside the transform's range, and so are taken for its edge."""
@@ -188,7 +192,7 @@ class Scale:
         own, spread = self.moments(centre, reading), np.sqrt(reading)
         # The field and the noise share the variance as they do on the model's scale.
         sd = np.sqrt(own[1] * (field / np.where(reading > 0, reading, 1)))
-        ends = (self.inverse(centre + z * spread) for z in (-NORMAL_95, NORMAL_95, 0))
+        ends = self._interval(centre, spread)
         return Values(own[0], sd, np.sqrt(own[1]), *ends, centre, spread, np.sqrt(field))
 
 
@@ -200,6 +204,5 @@ def _direction(mean: np.ndarray, variance: np.ndarray, reading_variance: np.ndar
         np.minimum(np.degrees(np.sqrt(np.sum(across * each, axis=1) / length)), _WIDEST_SD)
         for each in (variance, reading_variance)
     )
-    reach = np.minimum(NORMAL_95 * sd_reading, _WIDEST_REACH)
-    ends = (angle - reach) % 360, (angle + reach) % 360
-    return Values(angle, sd, sd_reading, *ends, angle, angle, sd_reading, sd)
+    ends = Scale("direction")._interval(angle, sd_reading)
+    return Values(angle, sd, sd_reading, *ends, angle, sd_reading, sd)

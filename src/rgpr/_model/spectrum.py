@@ -113,7 +113,9 @@ class PriorDraws:
             columns = [kernel._moved(column) for column in moved.T]
             yield from self._spectra(kernel.kernel, np.column_stack(columns))
         else:
-            uniform = qmc.Sobol(len(moved) + 2, seed=self._random).random(_WAVES).clip(1e-9)
+            # SciPy has renamed the argument that scrambles these, so they are shifted instead.
+            uniform = qmc.Sobol(len(moved) + 2, scramble=False).random(_WAVES)
+            uniform = ((uniform + self._random.random(len(moved) + 2)) % 1).clip(1e-9)
             if isinstance(kernel, kernels.Nugget | kernels.Constant):
                 frequency = self._white_frequencies()[:, :-1] * isinstance(kernel, kernels.Nugget)
                 share = np.ones(_WAVES)

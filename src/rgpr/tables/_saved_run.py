@@ -135,6 +135,6 @@ class SavedRun:
             joined(on_all_cores(lambda own, s=state: map_at(s.window, *own), parts), len(x))
             for state in self._tracker.states
         )
-        field = values_of(scaling, found, np.isnan(x).any(axis=1))
+        field = values_of(scaling, found, np.isnan(x.sum(axis=1)))
         extremes = extremes_of(job.layout, last, len(last.alarms) - 1)
         return extremes.admitted(field, targets.points), x, targets.times

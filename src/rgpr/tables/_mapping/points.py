@@ -22,8 +22,9 @@ def at_points(job: Job, show_progress: bool) -> dict[str, Float[np.ndarray, "...
     counts = np.diff(edges)
     usual = int(np.ceil(counts.sum() / max(np.count_nonzero(counts), 1)))
     questions, shape = job.layout.questions, (len(order), len(job.plan.columns.values))
-    result = {name: np.full(shape, np.nan) for name in (*Values._fields, *questions.meanings)}
-    result["draws"] = np.full((questions.draws, *shape), np.nan)
+    shapes = dict.fromkeys((*Values._fields, *questions.meanings), shape)
+    shapes = {**shapes, "draws": (questions.draws, *shape)}
+    result = {name: np.full(own, np.nan) for name, own in shapes.items()}
     for advance, _ in job.advances(show_progress):
         scaling, terms = advance.tracker.scaling, job.terms_in(advance)
         for i in np.flatnonzero(counts[advance.maps]).tolist():

@@ -130,8 +130,9 @@ def projected_grid(
     if not np.isfinite(place).all():
         raise ValueError(f"some readings have no place in {crs.name}: check --crs")
     grid = dataclasses.replace(choose_grid(place, False, spacing, bounds), crs=crs)
+    low, high = grid.nodes[[0, -1]]
     in_degrees = bounds is not None and np.abs(bounds).max() <= 360
-    if in_degrees and np.any((place.min(0) > bounds[2:]) | (place.max(0) < bounds[:2])):
+    if in_degrees and np.any((place.min(axis=0) > high) | (place.max(axis=0) < low)):
         raise ValueError(f"--bounds miss the readings: with this --crs they are in {crs.units}")
     if not np.isfinite(grid.points).all():
         raise ValueError(f"the grid reaches off the Earth in {crs.name}: narrow --bounds")
