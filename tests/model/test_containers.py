@@ -53,16 +53,9 @@ def test_masked_targets_and_parameters_are_refused():
 DAYS = pd.date_range("2020-01-01", periods=3)
 
 
-@pytest.mark.parametrize(
-    "time",
-    [DAYS, DAYS.to_numpy(), DAYS.tz_localize("UTC"), list(DAYS), DAYS[0], DAYS - DAYS[0]],
-)
-def test_dates_are_refused_with_a_recipe(time):
+def test_durations_are_refused_with_a_recipe():
     with pytest.raises(TypeError, match="timedelta64"):
-        rgpr.Batch(X, np.ones(3), time=time)
-
-
-def test_durations_are_refused_too():
+        rgpr.Batch(X, np.ones(3), time=DAYS - DAYS[0])
     for duration in (
         np.timedelta64(3, "ns"),
         pd.Timedelta(days=3),

@@ -198,7 +198,7 @@ def empty(model=MODEL):
         (lambda: rgpr.Batch(Y, Y), r"x must have shape \(k, D\)"),
         (lambda: rgpr.Batch(X, Y[:3]), "y has shape"),
         (lambda: rgpr.Batch(X, Y, mask=[True]), "mask has shape"),
-        (lambda: rgpr.Batch(X, Y, time=np.datetime64("2020-01-01")), "time must be numeric"),
+        (lambda: rgpr.Batch(X, Y, time=np.timedelta64(1, "D")), "time must be numeric"),
         (lambda: rgpr.init(MODEL, 0, X), "capacity must be at least 1"),
         (lambda: rgpr.init(MODEL, 10**6, X), "past the limit"),
         (lambda: rgpr.init(MODEL, 5), "give targets"),

@@ -22,6 +22,7 @@ from rgpr._model.batch import Batch, check_rank
 from rgpr._model.model import Model, precision_of, with_precision
 from rgpr._model.sample import sample_of
 from rgpr._support.checks import whole_number
+from rgpr._support.dates import CYCLES_IN_DAYS, duration_in_days
 from rgpr._support.internals import is_traced
 from rgpr._support.numerics import numerics
 from rgpr._support.options import select, taking
@@ -68,7 +69,8 @@ def choose(
         covariates: How many of the last columns of `x` are covariates, as in `Model`.
         **settings: The flags of `rgpr run` that override a choice, such as `method="nearby"` or
             `transform="log"`. A `timescale` and each `cycle` are numbers, in the units of the
-            times. As that unit is not known, no cycle is looked for: give `cycle=[24]` for hours.
+            times. If those are dates, these are in days or timedeltas, and the day, the week and
+            the year are tested as cycles. Otherwise none is: give `cycle=[24]` for hours.
     """
     check_rank(stream, 2)
     if is_traced(stream):
@@ -76,8 +78,10 @@ def choose(
     readings = _readings_of(stream, lonlat, whole_number("covariates", covariates, minimum=0))
     outputs = readings.values.shape[1]
     names = ("y",) if outputs == 1 else tuple(f"y[{i}]" for i in range(outputs))
-    checked = _checked(select(Settings, settings), readings, stream.time is not None)
-    setup = Setup(checked, lonlat, names)
+    checked = _checked(select(Settings, settings), readings, stream)
+    setup, label = Setup(checked, lonlat, names), plain_duration
+    if stream._dated:
+        setup, label = setup._replace(duration=_in_days, usual_cycles=CYCLES_IN_DAYS), _as_date
     with numerics():
         design = dataclasses.replace(choose_design(setup, readings), linked=outputs > 1)
         fitted, signed = readings[: design.opening], None
@@ -97,7 +101,7 @@ def choose(
         scaling = _with_least_floor(scaling, readings)
         tracker = dataclasses.replace(tracker, scaling=scaling, refit=None, restarts=restarts)
         lines = describe_model(setup, design, tracker.counting(scaling.clamped(readings.values)))
-        lines += describe_restarts(setup, tracker, plain_duration)
+        lines += describe_restarts(setup, tracker, label)
         model, policy = jax.device_get((tracker.states[0].window.model, tracker.states[0].policy))
         model = _in_own_units(model, scaling)
     return Choice(
@@ -107,6 +111,14 @@ def choose(
         design.method,
         as_text([("Method", describe_method(setup, design)), *lines]),
     )
+
+
+def _in_days(length: float) -> str:
+    return plain_duration(length) + "d" * math.isfinite(length)
+
+
+def _as_date(days: float) -> str:
+    return str(np.datetime_as_string(np.datetime64(round(86400 * days), "s"), unit="auto"))
 
 
 def _readings_of(stream: Batch, lonlat: bool, covariates: int) -> Readings:
@@ -129,8 +141,8 @@ def _readings_of(stream: Batch, lonlat: bool, covariates: int) -> Readings:
     ).in_order()
 
 
-def _checked(settings: Any, readings: Readings, timed: bool) -> Settings:
-    transform = settings.get("transform")
+def _checked(settings: Any, readings: Readings, stream: Batch) -> Settings:
+    transform, timed = settings.get("transform"), stream.time is not None
     if transform == "direction":
         raise ValueError("a direction is two outputs: choose for its cosine and its sine in turn")
     if transform in ("sqrt", "log") and too_negative(readings.values).any():
@@ -142,18 +154,19 @@ def _checked(settings: Any, readings: Readings, timed: bool) -> Settings:
         raise ValueError(
             f"several outputs have no one {pinned[0]}: write a Model, and use rgpr.fit"
         )
-    settings = with_periods(settings, _as_period)
+    settings = with_periods(settings, lambda given: _as_period(given, stream._dated))
     if settings.get("cycle") and not timed:
         raise ValueError("a cycle needs a stream that has times")
     if "timescale" not in settings:
         return settings
-    timescale = float(settings["timescale"])
+    timescale = float(duration_in_days("timescale", settings["timescale"], stream._dated))
     if not timescale > 0 or (math.isfinite(timescale) and not timed):
         raise ValueError(f"timescale must be positive, and the stream have times; got {timescale}")
     return settings | {"timescale": timescale}
 
 
-def _as_period(given: Any) -> float:
+def _as_period(given: Any, dated: bool) -> float:
+    given = duration_in_days("cycle", given, dated)
     try:
         return float(given)
     except (TypeError, ValueError):

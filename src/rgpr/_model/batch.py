@@ -4,12 +4,14 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from rgpr._support.checks import as_float, on_device_if_few
 from rgpr._support.containers import Names, column_names, in_order, plain
+from rgpr._support.dates import check_rounding, days_since_1970
 from rgpr._support.internals import is_traced
 
 
@@ -23,7 +25,8 @@ class Batch(eqx.Module):
         x: Coordinates, `(k, D)`.
         y: Readings, `(k,)`, or `(k, outputs)` with NaN where one output is missing.
         mask: Which rows count, `(k,)`.
-        time: One number for the batch, or `(k,)`, in the units of the model's timescale.
+        time: One number for the batch, or `(k,)`, in the units of the model's timescale. Dates
+            become days since 1970 in UTC, so timescales and periods are then in days.
         noise_variance: One number or `(k,)`, used in place of the model's.
     """
 
@@ -33,6 +36,7 @@ class Batch(eqx.Module):
     time: Float[Array, "..."] | None
     noise_variance: Float[Array, "*steps k"] | None
     _names: tuple[Names, Names] = eqx.field(static=True, default=(None, None))  # of x and y
+    _dated: bool = eqx.field(static=True, default=False)  # were the times given as dates?
 
     def __init__(
         self, x: Any, y: Any, mask: Any = None, time: Any = None, noise_variance: Any = None
@@ -51,13 +55,16 @@ class Batch(eqx.Module):
                 "with one more axis for several outputs"
             )
         mask = None if mask is None else _shaped("mask", _as_mask(mask), rows)
-        time = None if time is None else _shaped("time", as_time(time), rows, rows[:-1])
+        dated = False
+        if time is not None:
+            time, dated = _time_and_whether_dated(time)
+            time = _shaped("time", time, rows, rows[:-1])
         if noise_variance is not None:
             noise = _shaped("noise_variance", as_float("noise_variance", noise_variance), rows, ())
             noise_variance = jnp.broadcast_to(noise, rows)
         # Equinox's checks of each assignment would take a tenth of a small live step.
         fields = {"x": x, "y": y, "mask": mask, "time": time, "noise_variance": noise_variance}
-        vars(self).update(fields, _names=names)
+        vars(self).update(fields, _names=names, _dated=dated)
 
 
 def _shaped(name: str, array: Array, *shapes: tuple[int, ...]) -> Array:
@@ -72,8 +79,16 @@ def _as_mask(mask: Any) -> Bool[Array, "..."]:
     return array if array.dtype == bool else (array != 0) & ~jnp.isnan(array)
 
 
-def as_time(time: Any) -> Float[Array, "..."]:
-    return as_coordinates("time", time)
+def as_time(time: Any, dtype: Any = float) -> Float[Array, "..."]:
+    """Numbers or dates, for a state of this precision."""
+    return _time_and_whether_dated(time, dtype)[0]
+
+
+def _time_and_whether_dated(time: Any, dtype: Any = float) -> tuple[Float[Array, "..."], bool]:
+    if (days := days_since_1970("time", time)) is None:
+        return as_coordinates("time", time), False
+    check_rounding(days, jax.dtypes.canonicalize_dtype(dtype))
+    return as_float("time", days), True
 
 
 def as_coordinates(name: str, value: Any) -> Float[Array, "..."]:

@@ -13,6 +13,7 @@ from rgpr._model.covariance import covariance, is_timed
 from rgpr._model.model import Model
 from rgpr._states.base import AbstractState, check_state
 from rgpr._support.containers import Names, in_order
+from rgpr._support.dates import check_rounding
 from rgpr._support.internals import is_traced
 from rgpr._support.tracing import jitted
 
@@ -41,8 +42,10 @@ def matched(window: S, batch: Batch, leading_axes: int = 1) -> tuple[S, Batch]:
     """The batch with its columns in the window's order, which the first named ones set."""
     check_batch(window, batch, leading_axes)
     if window.time.dtype == np.float32 and not is_traced(window.size, batch.x, batch.time):
+        if batch._dated:
+            check_rounding(batch.time, np.float32)
         _warn_if_blurred(window.model, batch)
-    if batch._names == (None, None):
+    if batch._names == (None, None) and not batch._dated:
         return window, batch
     x, y = map(in_order, (batch.x, batch.y), batch._names, window._names)
     # A scan's carry must keep its structure, of which the names are part.

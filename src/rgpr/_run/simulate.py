@@ -36,6 +36,7 @@ from rgpr._run.updates import check_policy, checked_layout, empty_state
 from rgpr._states.window import access
 from rgpr._support.checks import as_float
 from rgpr._support.containers import column_names
+from rgpr._support.dates import duration_in_days
 from rgpr._support.internals import is_outermost, is_traced
 from rgpr._support.status import Status
 from rgpr._support.tracing import jitted, when
@@ -79,15 +80,16 @@ def simulate(
         policy: Which readings to keep; see `rgpr.policies`. A model needs one.
         save: The names of the `Report` fields to keep, or a function of each step's `Report`.
             `status` is always kept. What is not asked for is not computed.
-        lead: With a timescale, map the field this much later than each batch.
+        lead: With a timescale, map the field this much later than each batch. If the times are
+            dates, it is in days or a timedelta.
         route: `"steps"`, `"refits"` or `"blocks"` forces one way of computing. By default it takes
             the quickest, compiling included.
         capacity: The window's capacity; needed only if the policy's size is traced.
         solver: `solvers.SquareRoot()`, unless given. For a smooth kernel, try `solvers.LowRank()`.
     """
     check_rank(stream, 2)
+    lead, allowed = as_lead(duration_in_days("lead", lead, stream._dated)), None
     state, stream = starting(model, stream, targets, policy, capacity, solver)
-    lead, allowed = as_lead(lead), None
     save = _saver(save)
     mapped = wants_map(state, Saver(save))
     plan = plan_for(state, stream, route, mapped, not isinstance(model, State))

@@ -22,7 +22,7 @@ def plain(name: str, value: Any) -> Any:
             return value
         names = column_names(value)
         return [
-            np.nan if _is_missing(item) else in_order(plain(name, item), column_names(item), names)
+            np.nan if is_missing(item) else in_order(plain(name, item), column_names(item), names)
             for item in value
         ]
     if isinstance(value, np.ma.MaskedArray):
@@ -34,15 +34,16 @@ def plain(name: str, value: Any) -> Any:
     if array.dtype.kind in "mM" or (array.dtype == object and any(map(_is_date, array.flat))):
         raise TypeError(
             f"{name} must be numeric, as a date or a duration does not say what unit the model "
-            "is in: use (times - origin) / np.timedelta64(1, 'D') for days"
+            "is in. A time may be a date of the usual calendar, and the unit is then the day: "
+            "use duration / np.timedelta64(1, 'D')"
         )
     if array.dtype != object:
         return array
     # A table of mixed or nullable columns.
-    return np.array([np.nan if _is_missing(v) else v for v in array.flat]).reshape(array.shape)
+    return np.array([np.nan if is_missing(v) else v for v in array.flat]).reshape(array.shape)
 
 
-def _is_missing(item: Any) -> bool:
+def is_missing(item: Any) -> bool:
     return item is None or item is np.ma.masked or type(item).__name__ == "NAType"
 
 
