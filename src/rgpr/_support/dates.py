@@ -50,7 +50,7 @@ def _in_utc(name: str, item: Any) -> np.datetime64:
         raise TypeError(f"{name} mixes dates with {item!r}")
     if isinstance(item, datetime.datetime) and item.utcoffset() is not None:
         item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    return np.datetime64(item, "us")
+    return np.array(item, _EPOCH.dtype)[()]
 
 
 def duration_in_days(name: str, value: Any, dated: bool) -> Any:

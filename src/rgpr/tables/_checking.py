@@ -7,7 +7,9 @@ from typing import Any, NamedTuple, Unpack
 import numpy as np
 import pandas as pd
 
+from rgpr._choose.calibration import LEVELS
 from rgpr._choose.description import describe_method
+from rgpr._choose.diagnostics import Diagnosis, diagnose
 from rgpr._choose.method import is_network
 from rgpr._choose.methods.base import Lines
 from rgpr._choose.scales import Values
@@ -27,9 +29,10 @@ from rgpr.tables._resuming.outlying_times import without_outlying_times
 from rgpr.tables._writing import summary
 from rgpr.tables._writing.fields import estimates, with_results
 from rgpr.tables._writing.formats.frame import write_frame
-from rgpr.tables._writing.paths import check_target
+from rgpr.tables._writing.paths import PICTURES, check_target
 
 _MOST_STATIONS, _WORST = 20_000, 5
+_SUFFIXES = {"out": (".csv",), "figure": PICTURES}
 _OF_MAPS = ("fill_gaps", "ahead", "smooth", "lag", "spacing", "bounds", "covariate_grid")
 
 
@@ -37,6 +40,7 @@ class _Checked(NamedTuple):
     rows: pd.DataFrame
     lines: Lines
     scores: dict[str, list[float]]
+    diagnoses: list[Diagnosis]
 
 
 @taking(CheckOptions)
@@ -48,31 +52,37 @@ def check(
     Returns:
         A row for each reading: its time, place and value, and the `mean`, `sd` and `sd_reading`
         made without its station. `attrs` has the printed `summary`, and the `rmse`, `bias` and
-        `coverage` of each value column.
+        `coverage` of each value column. Its `variogram` and `calibration` are lists of records, one
+        for each value and bin of distance or level, which `pd.DataFrame` takes.
 
     Raises:
         ValueError: The table is ambiguous, or its readings do not come from fixed places.
     """
     warn_of_doubts(table := table_of(readings, options))
-    rows, lines, scores = _check(table, select(Options, options), progress)
-    rows.attrs.update(scores, summary=summary.text(lines))
+    rows, lines, scores, diagnoses = _check(table, select(Options, options), progress)
+    rows.attrs.update(scores, **_records(diagnoses), summary=summary.text(lines))
     return rows
 
 
 def check_files(flags: Mapping[str, Any], unused: Sequence[str]) -> None:
     """Run `rgpr check`. `unused` names the flags of `rgpr run` that it only accepts."""
-    out: Path | None = flags["out"]
-    if out is not None:
-        check_target("out", out, (".csv",), input_paths(flags))
+    files: dict[str, Path] = {name: flags[name] for name in _SUFFIXES if flags[name] is not None}
+    for name, path in files.items():
+        check_target(name, path, _SUFFIXES[name], input_paths(flags))
     table = without_outlying_times(read_files(flags))
-    rows, lines, _ = _check(table, select(Options, flags), not flags["quiet"])
+    rows, lines, _, diagnoses = _check(table, select(Options, flags), not flags["quiet"])
     # The grid may have been sampled at the stations.
-    given = [name for name in (*_OF_MAPS, *unused) if name != "covariate_grid"]
+    given = [name for name in (*_OF_MAPS, *unused) if name not in ("covariate_grid", *files)]
     if ignored := [flag(name) for name in given if flags[name] is not None]:
         lines.append(("Not used", f"{', '.join(ignored)}, as a check makes no maps"))
-    if out is not None:
-        write_frame(out, rows)
-        lines.append(("Wrote", str(out)))
+    if "out" in files:
+        write_frame(files["out"], rows)
+    if "figure" in files:
+        from rgpr.tables._writing.pictures.diagnostics import save_diagnoses
+
+        save_diagnoses(files["figure"], diagnoses)
+    if files:
+        lines.append(("Wrote", ", ".join(map(str, files.values()))))
     if not flags["quiet"]:
         print(summary.text(lines))
 
@@ -86,7 +96,9 @@ def _check(table: Table, options: Options, show_progress: bool) -> _Checked:
             readings.place[:1], None if readings.covariates is None else readings.covariates[:1]
         )
         job = Job(table, options, site, None, maps_kept=1)
-        found, error, covered = left_out(job, show_progress)
+        found, error, covered, coverage = left_out(job, show_progress)
+        fitted = job.setup, job.plan.design, job.end.tracker
+        diagnoses = diagnose(*fitted, job.readings, coverage, "leaving out each station")
         model = describe_model(job, job.end)
     in_table = np.argsort(readings.order())
     scores, verdict = _scores(table, -error[in_table], covered[in_table])
@@ -99,10 +111,22 @@ def _check(table: Table, options: Options, show_progress: bool) -> _Checked:
         ("Method", describe_method(job.setup, job.plan.design)),
         *model,
         *verdict,
+        *(line for each in diagnoses for line in each.lines()),
         *(("Skipped", note) for note in table.skipped),
     ]
     values = Values(*(part[in_table] for part in found))
-    return _Checked(_rows(table, values, estimates(job.layout)), lines, scores)
+    return _Checked(_rows(table, values, estimates(job.layout)), lines, scores, diagnoses)
+
+
+def _records(diagnoses: Iterable[Diagnosis]) -> dict[str, list[dict[str, Any]]]:
+    """As plain Python, since pandas compares and saves `attrs`."""
+    found: dict[str, list[Any]] = {"variogram": [], "calibration": []}
+    for name, _, variogram, calibration, _ in diagnoses:
+        bins = {key: getattr(variogram, key) for key in ("distance", "pairs", "empirical", "model")}
+        levels = {"level": LEVELS, "stated": calibration.stated, "observed": calibration.observed}
+        for key, columns in zip(found, (bins, levels), strict=True):
+            found[key] += pd.DataFrame({"value": name} | columns).to_dict("records")
+    return found
 
 
 def _count_stations(table: Table) -> int:

@@ -1,10 +1,13 @@
 """The command on a network of fixed stations, with its defaults."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 from command import GIVEN, rgpr_run
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 from typer.testing import CliRunner
 
 from rgpr import tables
@@ -182,20 +185,27 @@ def test_a_check_equals_runs_without_each_station():
             wanted = maps[name].values[table.day[own], station]
             np.testing.assert_allclose(checked[name][own], wanted, atol=1e-6)
     assert checked.attrs["rmse"] == pytest.approx([rms(checked["mean"] - table.v)])
+    levels, bins = (pd.DataFrame(checked.attrs[key]) for key in ("calibration", "variogram"))
+    needed = 2 * norm.cdf(np.abs(table.v - checked["mean"]) / checked.sd_reading) - 1
+    np.testing.assert_allclose(levels.observed, [np.mean(needed < p) for p in levels.level])
+    r = 3**0.5 * bins.distance / 1.5
+    np.testing.assert_allclose(bins.model, 1.01 - (1 + r) * np.exp(-r), rtol=0.05)
 
 
 def test_the_check_command_names_the_worst_station_and_never_sees_it(folder):
     def check(values):
         table_of(values, id=[f"={i}" for i in range(STATIONS)]).to_csv("in.csv", index=False)
         flags = [f"--{name}={column}" for name, column in COLUMNS.items()]
-        flags += ["--station=id", "--out=out.csv", "--report=page.html"]
+        flags += ["--station=id", "--out=out.csv", "--report=page.html", "--figure=check.svg"]
         result = CliRunner().invoke(app, ["check", "in.csv", *flags], catch_exceptions=False)
         return " ".join(result.output.split()), pd.read_csv("out.csv")
 
     values = weather()
     printed, before = check(values)
     assert 0.9 < np.mean(np.abs(before.v - before["mean"]) < 1.96 * before.sd_reading) < 0.99
-    assert "Not used --report" in printed
+    assert "Not used --report, as" in printed
+    assert "Variogram v: the model's variogram fits" in printed and "Calibration v: " in printed
+    assert "Variogram of v" in Path("check.svg").read_text()
     values[20:, 5] += 9
     printed, after = check(values)
     assert printed.split("Worst ")[1].startswith("=5 at")

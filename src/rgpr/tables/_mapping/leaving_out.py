@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from rgpr._choose.calibration import Coverage
 from rgpr._choose.scales import Values
 from rgpr._choose.scaling import Scaling
 from rgpr._model.field import Estimate
@@ -20,17 +21,19 @@ from rgpr.tables._mapping.opening import with_terms
 _Part = tuple[Scaling, list[Estimate]]
 
 
-def left_out(job: Job, show_progress: bool) -> tuple[Values, np.ndarray, np.ndarray]:
-    """For each reading: its estimate, its error, and whether its interval covers it."""
+def left_out(job: Job, show_progress: bool) -> tuple[Values, np.ndarray, np.ndarray, Coverage]:
+    """Each reading's estimate, error and whether its interval covers it, and their `Coverage`."""
     is_network = job.plan.design.method == "stations"
-    results, done = [], 0
+    results, done, coverage = [], 0, Coverage(len(job.setup.names))
     for scaling, each in (_by_subnetworks if is_network else _by_withholding)(job, show_progress):
-        found = scaling.back(*map(np.column_stack, zip(*each, strict=True)))
+        mean, variance, noise = map(np.column_stack, zip(*each, strict=True))
+        found = scaling.back(mean, variance, noise)
         own = job.readings.values[done : done + len(found.mean)]
         results.append((*found, *scaling.compare(found, own)))
+        coverage.add(scaling, own, mean, variance + noise)
         done += len(own)
     *values, error, covered = map(np.concatenate, zip(*results, strict=True))
-    return Values(*values), error, covered
+    return Values(*values), error, covered, coverage
 
 
 def _by_withholding(job: Job, show_progress: bool) -> Iterator[_Part]:

@@ -12,15 +12,15 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from rgpr._choose.diagnostics import Diagnosis
 from rgpr._support.files import replacing
 from rgpr.tables._mapping.maps import Map
 from rgpr.tables._mapping.planning.targets import Grid
 from rgpr.tables._writing.journal import Journal, alarms_of
+from rgpr.tables._writing.pictures.diagnostics import ROW_HEIGHT, STYLE, draw_diagnoses
 from rgpr.tables._writing.pictures.view import View
 
 _MOST_DOTS = 1500  # More would hide the mean.
-# Column names and units are the user's text, so a dollar sign must not start a formula.
-_STYLE = {"text.parse_math": False, "date.converter": "concise", "font.size": 9}
 _LINES = {
     "shores": {"color": "0.1", "linewidth": 0.7},
     "borders": {"color": "0.2", "linewidth": 0.5},
@@ -55,14 +55,17 @@ class FrameBuffer:
         if latest.time in self.wanted:
             self.maps.append(latest)
 
-    def save_figure(self, path: Path, circular: Sequence[bool]) -> None:
-        with matplotlib.rc_context(_STYLE), replacing(path) as scratch:  # pyright: ignore
-            figure = self._blank()
-            self._draw(figure, self.maps[-1], self._scales(self.maps[-1:], circular))
+    def save_figure(
+        self, path: Path, circular: Sequence[bool], diagnoses: Sequence[Diagnosis] = ()
+    ) -> None:
+        """Draw the last map. A survey's `diagnoses` take the place of the errors in time."""
+        with matplotlib.rc_context(STYLE), replacing(path) as scratch:
+            figure = self._blank(diagnoses)
+            self._draw(figure, self.maps[-1], self._scales(self.maps[-1:], circular), diagnoses)
             figure.savefig(scratch, dpi=130)
 
     def save_animation(self, path: Path, circular: Sequence[bool]) -> None:
-        with matplotlib.rc_context(_STYLE), replacing(path) as scratch:  # pyright: ignore
+        with matplotlib.rc_context(STYLE), replacing(path) as scratch:
             figure, scales, writer = (
                 self._blank(),
                 self._scales(self.maps, circular),
@@ -74,9 +77,16 @@ class FrameBuffer:
                     self._draw(figure, shown, scales)
                     writer.grab_frame()
 
-    def _blank(self) -> Figure:
-        outputs = len(self.layout.plan.columns.values)
-        return Figure(figsize=(11, 2.4 + self._row_height * outputs), layout="constrained")
+    def _heights(self, diagnoses: Sequence[Diagnosis]) -> list[float]:
+        """Those of each value's maps, and then of whatever is drawn below them."""
+        maps = [self._row_height] * len(self.layout.plan.columns.values)
+        if diagnoses:
+            return [*maps, (ROW_HEIGHT - 0.6) * len(diagnoses)]
+        return maps + [1.5] * (len(self.journal.errors) > 1)
+
+    def _blank(self, diagnoses: Sequence[Diagnosis] = ()) -> Figure:
+        height = 0.9 + sum(self._heights(diagnoses)) + 0.6 * len(diagnoses)
+        return Figure(figsize=(11, height), layout="constrained")
 
     def _scales(self, maps: Sequence[Map], circular: Sequence[bool]) -> list[_Scales]:
         def spanning(arrays: list[np.ndarray]) -> Normalize:
@@ -97,7 +107,9 @@ class FrameBuffer:
             for i, is_direction in enumerate(circular)
         ]
 
-    def _draw(self, figure: Figure, shown: Map, scales: list[_Scales]) -> None:
+    def _draw(
+        self, figure: Figure, shown: Map, scales: list[_Scales], diagnoses: Sequence[Diagnosis] = ()
+    ) -> None:
         plan, units = self.layout.plan, self.layout.units
         title = f"{plan.columns.time} {plan.clock.label(shown.time)}"
         if self.layout.is_forecast(shown.time):
@@ -107,7 +119,7 @@ class FrameBuffer:
         figure.suptitle(
             title + ": alarm" * shown.alarm, color="tab:red" if shown.alarm else "black"
         )
-        heights = [self._row_height] * len(scales) + [1.5]
+        heights = self._heights(diagnoses)
         cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
         x, y = self.view.on_map(shown.readings.place).T
         area = float(np.clip(3000 / max(len(x), 1), 3, 24))
@@ -126,7 +138,10 @@ class FrameBuffer:
             self._warnings(left, shown)
             left.set_title(f"{name}: mean" + ", with the latest readings" * dotted)
             right.set_title(f"{name}: standard deviation")
-        self._timeline(figure.add_subplot(cells[-1, :]), shown.time)
+        if diagnoses:
+            draw_diagnoses(figure, cells[-1, :], diagnoses)
+        elif len(heights) > len(scales):
+            self._timeline(figure.add_subplot(cells[-1, :]), shown.time)
 
     def _warnings(self, axes: Axes, shown: Map) -> None:
         """Draw a ring for each alarm, and a cross on each station that is kept out."""
