@@ -43,7 +43,7 @@ def days_since_1970(name: str, value: Any) -> Float[np.ndarray, "..."] | None:
     return np.asarray((array.astype(_EPOCH.dtype) - _EPOCH) / _DAY)
 
 
-def _in_utc(name: str, item: Any) -> np.datetime64:
+def _in_utc(name: str, item: Any) -> Any:
     if is_missing(item) or item != item:
         return np.datetime64("NaT", "us")
     if not isinstance(item, _DATES):
