@@ -6,7 +6,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtr, ndtri
 
-from rgpr._choose.scales import NORMAL_95
 from rgpr._choose.scaling import Scaling
 
 LEVELS = np.array([0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99])
@@ -22,8 +21,8 @@ _LEAST_READINGS, _SLACK = 20, 0.1
 class Calibration:
     """The share of one value's `count` readings that the intervals of each of the `LEVELS` held.
 
-    `stated` is the chance that the model gave of that. It is the level, except under a square
-    root: an interval that reaches zero holds the whole chance of a zero.
+    `stated` is the chance that the model gave of that. It is the level, except that an
+    interval that reaches a bound, such as zero for rain, holds the whole chance of that bound.
     """
 
     stated: Float[np.ndarray, " levels"]
@@ -55,7 +54,7 @@ class Calibration:
 
         words = f"those of {listed(LEVELS, 0)} hold {listed(self.observed, 1)}"
         if np.any(self.stated - LEVELS > 0.005):
-            words += f" (with the zeros they should hold {listed(self.stated, 1)})"
+            words += f" (with readings at a bound they should hold {listed(self.stated, 1)})"
         return words
 
 
@@ -87,23 +86,21 @@ class Coverage:
     def _add(
         self, scaling: Scaling, values: np.ndarray, mean: np.ndarray, variance: np.ndarray
     ) -> None:
-        # An interval of any level is the 95% interval of a scaled variance.
-        scaled = np.concatenate([variance * (reach / NORMAL_95) ** 2 for reach in _REACHES])
-        means, repeated = (np.tile(own, (len(LEVELS), 1)) for own in (mean, values))
-        found = scaling.compare(scaling.back(means, scaled, np.zeros_like(scaled)), repeated)
-        error, covered = (own.reshape(len(LEVELS), *values.shape) for own in found)
-        judged = np.isfinite(error).all(axis=0)
-        stated = np.tile(LEVELS[:, None, None], (1, *values.shape))
-        for i, (scale, own) in enumerate(zip(scaling.scales, scaling.channels, strict=True)):
-            if scale.name == "sqrt":
-                at = own.start
-                zero = -scaling.centre[at] / scaling.spread[at] - mean[:, at]
-                zero, reach = zero / np.sqrt(variance[:, at]), _REACHES[:, None]
-                stated[..., i] = np.where(
-                    zero >= -reach, ndtr(np.maximum(zero, reach)), stated[..., i]
-                )
-        self._counts += judged.sum(axis=0)
-        self._sums += np.sum([stated, covered], axis=2, where=judged)
+        found = scaling.back(mean, variance, np.zeros_like(variance))
+        for i, scale in enumerate(scaling.scales):
+            judged = np.isfinite(found.mean[:, i] + values[:, i])
+            centre, spread, read = (a[judged, i] for a in (found.centre, found.spread, values))
+            reach = _REACHES[:, None]
+            if scale.name == "direction":
+                held = np.abs(scale.difference(read, centre)) <= reach * spread
+            else:
+                lower, upper = (scale.inverse(centre + z * spread) for z in (-reach, reach))
+                held = (lower <= read) & (read <= upper)
+            low, high = ((scale.image(end) - centre) / spread for end in scale.range)
+            below = np.where(low >= -reach, 0, ndtr(np.minimum(-reach, high)))
+            stated = np.where(high <= reach, 1, ndtr(np.maximum(reach, low))) - below
+            self._counts[i] += judged.sum()
+            self._sums[..., i] += np.sum([stated, held], axis=2)
 
     def calibrations(self) -> list[Calibration]:
         """One for each value column."""

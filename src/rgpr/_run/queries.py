@@ -31,7 +31,7 @@ def predict(
         window: The readings to predict from.
         points: Where, `(M, D)`. By default the window's targets, which is far quicker.
         noise: Give the variance of a new reading, not that of the field.
-        time: When: one number or one per point. By default `window.time`.
+        time: When: one number or date, or one per point. By default `window.time`.
     """
     where, time = _locate(window, points, time)
     return _predict(window, None if points is None else where, time, noise)
@@ -82,7 +82,7 @@ def _locate(window: AbstractState, points: Any, time: Any) -> tuple[Array, Array
         raise ValueError("this window has no targets: give the points to predict at")
     if time is None:
         return points, None
-    time = as_time(time).astype(dtype)
+    time = as_time(time, dtype).astype(dtype)
     if not is_traced(time) and is_timed(window.model) and np.isnan(time).any():
         raise ValueError("time must not be NaN")
     if time.shape not in ((), points.shape[:1]):

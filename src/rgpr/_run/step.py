@@ -18,6 +18,7 @@ from rgpr._states.network.state import overlaid
 from rgpr._states.rolling import RollingState
 from rgpr._states.stacked import innermost
 from rgpr._support.containers import plain, with_fields
+from rgpr._support.dates import duration_in_days
 from rgpr._support.internals import is_traced
 from rgpr._support.status import Status
 from rgpr._support.tracing import jitted
@@ -110,6 +111,7 @@ def step(state: State, batch: Batch, *, lead: Any = 0.0) -> tuple[State, Report]
     """
     if not isinstance(state, State):
         raise TypeError("step takes the state from rgpr.start(window, policy), or from a run")
+    lead = duration_in_days("lead", lead, isinstance(batch, Batch) and batch._dated)
     window, batch = matched(state.window, batch)
     state, lead = state if window is state.window else with_window(state, window), as_lead(lead)
     if isinstance(lead, float):

@@ -34,6 +34,7 @@ from rgpr.tables._writing.paths import PICTURES, check_target
 _MOST_STATIONS, _WORST = 20_000, 5
 _SUFFIXES = {"out": (".csv",), "figure": PICTURES}
 _OF_MAPS = ("fill_gaps", "ahead", "smooth", "lag", "spacing", "bounds", "covariate_grid")
+_OF_MAPS += ("draws", "seed")
 
 
 class _Checked(NamedTuple):
@@ -115,7 +116,9 @@ def _check(table: Table, options: Options, show_progress: bool) -> _Checked:
         *(("Skipped", note) for note in table.skipped),
     ]
     values = Values(*(part[in_table] for part in found))
-    return _Checked(_rows(table, values, estimates(job.layout)), lines, scores, diagnoses)
+    results = {name: getattr(values, name) for name in estimates(job.layout)}
+    results |= job.layout.questions.answers(job.end.tracker.scaling.scales, values)
+    return _Checked(_rows(table, results), lines, scores, diagnoses)
 
 
 def _records(diagnoses: Iterable[Diagnosis]) -> dict[str, list[dict[str, Any]]]:
@@ -145,11 +148,11 @@ def _count_stations(table: Table) -> int:
     return stations
 
 
-def _rows(table: Table, values: Values, fields: Iterable[str]) -> pd.DataFrame:
+def _rows(table: Table, results: Mapping[str, np.ndarray]) -> pd.DataFrame:
     columns, readings = table.columns, table.readings
     times = Clock(table.dated).values(readings.time)
     given = dict(zip(columns.names, [times, *readings.place.T, *readings.values.T], strict=True))
-    rows = with_results(given, columns.values, {name: getattr(values, name) for name in fields})
+    rows = with_results(given, columns.values, results)
     if table.names is not None:
         rows["station_name" if "station" in rows else "station"] = table.names
     return rows

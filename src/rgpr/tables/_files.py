@@ -12,6 +12,7 @@ from rgpr._support.files import replacing_all
 from rgpr._support.numerics import numerics
 from rgpr._support.options import select
 from rgpr.tables._mapping.description import describe_model
+from rgpr.tables._mapping.diagnosis import diagnose_run, is_survey
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Map
 from rgpr.tables._mapping.planning.limits import check_disk
@@ -127,7 +128,8 @@ def _run(files: Files, flags: Mapping[str, Any]) -> None:
 
     circular = [scale.name == "direction" for scale in job.end.tracker.scaling.scales]
     if pictures and files.figure:
-        pictures.save_figure(files.figure, circular)
+        diagnoses = diagnose_run(job) if is_survey(job) else []
+        pictures.save_figure(files.figure, circular, diagnoses)
     if pictures and files.animation:
         pictures.save_animation(files.animation, circular)
     if report and files.report:

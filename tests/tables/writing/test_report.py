@@ -405,3 +405,16 @@ def test_a_year_of_large_maps_of_noise_stays_under_20_mb(open_report, monkeypatc
     rgpr_run(frame, out="maps.nc", report="report.html", spacing=0.12, window=50, opening=1)
     assert Path("report.html").stat().st_size < 20e6
     assert "one place in 2" in open_report().text_content("#subtitle")
+
+
+def test_each_value_has_its_variogram_over_a_projected_grid(stations, open_report):
+    pytest.importorskip("pyproj")
+    table, projected = stations.assign(other=stations.temp**2), {"crs": "EPSG:32760 km"}
+    rgpr_run(table, "--value=other", out="maps.nc", report="report.html", **projected)
+    page, drawn = open_report(), []
+    for value in (0, 1):
+        page.select_option("#value", index=value)
+        page.wait_for_selector("#variogram")
+        page.evaluate("document.getElementById('variogram').decode()")
+        drawn.append(page.get_attribute("#variogram", "src"))
+    assert drawn[0] != drawn[1] and "intervals" in page.inner_text("#verdict")

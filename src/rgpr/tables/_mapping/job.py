@@ -14,6 +14,7 @@ from jaxtyping import Float
 from tqdm.auto import tqdm
 
 from rgpr._choose.baselines import Baselines
+from rgpr._choose.calibration import Coverage
 from rgpr._choose.identification import Stage, check_identifiable, stages_of
 from rgpr._choose.methods import METHODS
 from rgpr._choose.questions import Questions, bounds_of
@@ -99,6 +100,7 @@ class Job:
         self.layout = dataclasses.replace(self.layout, questions=questions)
         if questions.meanings and all(scale.name == "direction" for scale in scaling.scales):
             raise ValueError("directions have no order, so leave out --exceed and --quantile")
+        self.coverage = Coverage(len(self.setup.names), len(self.readings))  # of the forecasts
         self.lag = lag_of(options, self.plan.clock)
         self._makes_maps = not isinstance(targets, Points)
         needed = METHODS[design.method].memory(design, len(self.plan.columns.values))
@@ -170,6 +172,8 @@ class Job:
         def scored(stage: Stage, stop: int) -> Iterator[tuple[Advance, Score]]:
             for advance in self._follow(stage, stop, pause) if stage.first < stop else ():
                 self.end, scores = self.end.after(advance, times[advance.maps])
+                forecast = advance.forecasts.mean, advance.forecasts.variance
+                self.coverage.add(advance.tracker.scaling, advance.readings.values, *forecast)
                 if advance.maps.stop <= pause:
                     self.settled = self.end
                 yield advance, scores

@@ -21,6 +21,7 @@ from rgpr.tables._writing.pictures.diagnostics import ROW_HEIGHT, STYLE, draw_di
 from rgpr.tables._writing.pictures.view import View
 
 _MOST_DOTS = 1500  # More would hide the mean.
+_CREDIT = "Shores and borders: GSHHG, by P. Wessel and W. H. F. Smith (LGPL 3 or later)"
 _LINES = {
     "shores": {"color": "0.1", "linewidth": 0.7},
     "borders": {"color": "0.2", "linewidth": 0.5},
@@ -119,6 +120,8 @@ class FrameBuffer:
         figure.suptitle(
             title + ": alarm" * shown.alarm, color="tab:red" if shown.alarm else "black"
         )
+        if any(len(lines) for kind, lines in self.view.outlines.items() if kind != "regions"):
+            figure.supxlabel(_CREDIT, x=0.99, ha="right", fontsize=6, color="0.4")
         heights = self._heights(diagnoses)
         cells = figure.add_gridspec(len(heights), 2, height_ratios=heights)
         x, y = self.view.on_map(shown.readings.place).T
@@ -164,7 +167,10 @@ class FrameBuffer:
         for kind, lines in self.view.outlines.items():
             axes.plot(*lines.T, **_LINES[kind], zorder=0.5)
         axes.set(xlim=self.view.box[:2], ylim=self.view.box[2:], facecolor="0.95")
-        axes.set(aspect=self.view.aspect, xlabel=columns.place[0], ylabel=columns.place[1])
+        x, y = columns.place
+        if crs := self.layout.projection:
+            x, y = f"x ({crs.units})", f"y ({crs.units})"
+        axes.set(aspect=self.view.aspect, xlabel=x, ylabel=y)
         axes.figure.colorbar(key, axes.inset_axes((1.03, 0, 0.035, 1)), label=units or "")
 
     def _timeline(self, axes: Axes, now: float) -> None:

@@ -30,6 +30,8 @@ function showFigures() {
   byId("figures").replaceChildren(...figures.map(([figure, meaning]) =>
     element("div", {}, element("b", {}, figure), element("span", { className: "quiet" }, meaning))));
   byId("title").textContent = run.values[state.value];
+  byId("verdict").textContent = run.diagnoses[state.value].verdict;
+  byId("variogram").src = `data:image/svg+xml;base64,${run.diagnoses[state.value].picture}`;
 }
 
 function showSetAside() {

@@ -17,6 +17,7 @@ import numpy as np
 
 from rgpr._support.files import replacing
 from rgpr.tables._mapping.description import describe_model
+from rgpr.tables._mapping.diagnosis import diagnose_run
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.maps import Map
 from rgpr.tables._reading.cleaning import Table
@@ -24,6 +25,7 @@ from rgpr.tables._writing import summary
 from rgpr.tables._writing.fields import estimates
 from rgpr.tables._writing.geography import coastlines
 from rgpr.tables._writing.journal import Journal
+from rgpr.tables._writing.pictures.diagnostics import as_svg
 from rgpr.tables._writing.pictures.view import View
 from rgpr.tables._writing.report.contents import Fields, packed
 from rgpr.tables._writing.report.readings import reading_contents
@@ -108,6 +110,13 @@ class Report:
             "errors": packed([self.journal.errors.get(time, unknown) for time in times]),
             "scores": np.where(np.isfinite(scores), scores, None).tolist(),  # pyright: ignore
             "baselines": [job.end.comparisons(i) for i in range(len(plan.columns.values))],
+            "diagnoses": [
+                {
+                    "verdict": each.verdict(),
+                    "picture": base64.b64encode(as_svg(each).encode()).decode(),
+                }
+                for each in diagnose_run(job, self._table.readings)
+            ],
             "monitored": job.options.get("policy") != "fixed",
             **self._warnings(times),
             "skipped": job.table.skipped,
