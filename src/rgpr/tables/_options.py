@@ -32,7 +32,7 @@ class RowFilter(TypedDict, total=False):
 class FieldColumns(TypedDict, total=False):
     """Which column of a table of readings holds what."""
 
-    time: Required[Annotated[Names, _columns("Dates or numbers. Repeat it to join columns.")]]
+    time: Annotated[Names, _columns("Dates or numbers; repeat it to join columns. Or 'none'.")]
     value: Required[Annotated[Names, _columns("What to map. Repeat it for several.")]]
     lon: Annotated[str | None, _column("Longitude in degrees.")]
     lat: Annotated[str | None, _column("Latitude in degrees.")]
