@@ -15,7 +15,13 @@ from rgpr._choose.scales import Scale
 
 # These are round values, chosen by judgement, not fitted. A setting overrides the transform.
 _NEIGHBOURS = 5
-_DIRECTION = re.compile(r"dir|bearing|azimuth|heading|^(wd|dd|drct|mwd)(?![a-z])", re.IGNORECASE)
+# These are matched against each word of a column's name.
+_DIRECTION = re.compile(
+    r"(?!nadir|[fs]w?dir|lwdir).*dirn?|.*(?:directions?|direcci[oó]n|dire[cç]+[aã]o|direzione)"
+    r"|dir(?:avg|mean|max|deg|vent|viento|wind)|winddir.*|.*(?:richtung|richting|bearing|heading)"
+    r"|.*azimuth?|wd|dd|ddvec|drct|mwd"
+)
+_OTHER_QUANTITY = re.compile(r"rad|.*radia.*|sw|lw|par|flux|wm|beam|temp.*|date|days?|doy")
 # With this share of readings at exactly zero, the quantity comes and goes, as rain does.
 _INTERMITTENT = 0.1
 # A transform needs a long tail, and this much more log-likelihood for each reading.
@@ -79,6 +85,13 @@ def stray_negatives(values: Float[np.ndarray, "rows outputs"]) -> Bool[np.ndarra
     return (values < 0) & (negative <= most)
 
 
+def names_a_direction(column: str) -> bool:
+    """Whether a name is like "WindDir", and unlike "direct_radiation" or "sw_dir"."""
+    words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column).casefold())
+    is_other = any(map(_OTHER_QUANTITY.fullmatch, words)) or "w/m" in column.lower()
+    return any(map(_DIRECTION.fullmatch, words)) and not is_other
+
+
 def choose_scale(
     column: str,
     values: Float[np.ndarray, " rows"],
@@ -94,7 +107,7 @@ def choose_scale(
         return scales[wanted]
     if known.min() < 0:
         return scales["none"]
-    if _DIRECTION.search(column) and 180 < known.max() <= 360:
+    if names_a_direction(column) and 180 < known.max() <= 360:
         return scales["direction"]
     if is_intermittent(values):
         return scales["sqrt"]

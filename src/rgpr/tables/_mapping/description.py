@@ -7,6 +7,7 @@ import numpy as np
 
 from rgpr._choose import description
 from rgpr._choose.methods.base import Lines
+from rgpr._choose.screening import names_a_direction
 from rgpr.tables._mapping.job import Job
 from rgpr.tables._mapping.planning.targets import Grid, Points, Targets
 from rgpr.tables._mapping.progress import Progress
@@ -22,16 +23,33 @@ def describe_choices(job: Job) -> Lines:
     method = description.describe_method(job.setup, plan.design)
     if plan.design.method == "window" and job.largest_map > plan.design.window:
         method += f"; a map has up to {job.largest_map:,} new readings, more than it holds"
+    maps = f"{len(job.layout.times):,}, {when} (--every), from {first} to {last} ({scale})"
     lines = [
-        ("Maps", f"{len(job.layout.times):,}, {when} (--every), from {first} to {last} ({scale})"),
+        ("Maps", "1, as the readings are a survey, with no times" if plan.columns.survey else maps),
         _describe_targets(targets),
         ("Method", method),
+        *_doubtful_directions(job),
     ]
     if job.lag:
         later = f"up to {clock.describe_duration(job.lag)} later (--lag)"
         later = "that come later too (--smooth)" if math.isinf(job.lag) else later
         lines.append(("Smoothed", f"each map uses readings {later}; the forecasts below do not"))
     return lines + _describe_covariates(job) if plan.columns.covariates else lines
+
+
+def _doubtful_directions(job: Job) -> Lines:
+    """Warn of directions that are all so small that they may not be in degrees."""
+    wanted = job.options.get("transform", "auto")
+    return [
+        (
+            "Warning",
+            f"{name} is never above {np.nanmax(values):.4g}: if it is a direction in tens of "
+            "degrees, radians or points of the compass, convert it to degrees",
+        )
+        for name, values in zip(job.plan.columns.values, job.readings.values.T, strict=True)
+        if wanted == "direction" or (wanted == "auto" and names_a_direction(name))
+        if np.nanmax(values, initial=0) <= 36
+    ]
 
 
 def _describe_targets(targets: Targets) -> tuple[str, str]:

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +18,19 @@ from rgpr.tables._reading.cells.column import describe_rows, labels
 from rgpr.tables._reading.cells.conversion import Converter, Mask
 from rgpr.tables._reading.covariates.cells import classes_of, terms_of
 from rgpr.tables._reading.covariates.grid import CovariateGrid
-from rgpr.tables._reading.headings import letters, listing, obvious
+from rgpr.tables._reading.headings import letters, listing
 from rgpr.tables._reading.layout import Layout
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._reading.strays import describe_strays
 from rgpr.tables._reading.times.moments import read_times
 
 __all__ = ["Earlier", "Table", "clean", "describe_rows"]
+
+_TENS = re.compile(
+    r"(?:(?<![a-z\d])(?:10'?s|tens)|dizaines|decenas|dezenas|zehner|de[ck]a)[-_ ]*(?:of|de)?[-_ ]*"
+    r"(?:deg|gra|°)",
+    re.IGNORECASE,
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,14 +75,19 @@ def clean(
     convert = Converter(
         cells.drop(columns=[*layout.quantities, *filter(None, [layout.station])]), parse_options
     )
-    zones = [n for n in obvious(list(convert.columns), "zone") if n not in columns.times]
-    time, dated, time_name = read_times(convert, [*columns.times, *zones], columns.place)
+    time, dated, time_name = np.zeros(len(cells)), False, columns.time
+    if not columns.survey:
+        time, dated, time_name = read_times(convert, columns.times, columns.place)
     if np.isnan(time).all():
         raise ValueError(f"the column {columns.time!r} has no times")
     # Rows without a time, such as totals, are skipped whatever else they hold.
     convert.ignored = np.isnan(time)
     place = convert.places(columns.place, columns.geographic, layout.units.get(columns.place[0]))
     values = np.column_stack([convert.values(name) for name in columns.values])
+    stated = dict(layout.units)
+    for i, name in enumerate(columns.values):
+        if _TENS.search(f"{name} {stated.get(name)}"):
+            values[:, i], stated[name] = _from_tens(convert, name, values[:, i]), "degrees"
     readings = Readings(time, wrap_longitudes(place) if columns.geographic else place, values)
 
     keep = np.ones(len(cells), bool)
@@ -135,12 +147,12 @@ def clean(
     blanks, errors = readings[blank], _errors(convert, columns.error) if columns.error else None
     readings = dataclasses.replace(readings, error=errors)[keep]
     names = _names(layout, keep, readings, station_given)
-    warnings = [*layout.warnings, *convert.warnings, *_mixtures(layout, keep, readings)]
+    warnings = [*convert.warnings, *_mixtures(layout, keep, readings)]
     earlier = place[:0] if saved is None else np.vstack([saved.place, saved.anchors.places])
     warnings += describe_strays(readings.place, names, cells.index[keep], columns, earlier)
-    if not dated and " since " in (stated := layout.units.get(columns.time) or ""):
-        warnings.append(f"the times are read as numbers; --time-units {stated!r} makes them dates")
-    units = {layout.units.get(name) or None for name in columns.values}
+    if not dated and " since " in (count := stated.get(columns.time) or "").lower():
+        warnings.append(f"the times are read as numbers; --time-units {count!r} makes them dates")
+    units = {stated.get(name) or None for name in columns.values}
     return Table(
         columns,
         readings,
@@ -149,12 +161,25 @@ def clean(
         tuple(skipped),
         names,
         blanks,
-        (*notes, *(("Warning", text) for text in warnings)),
+        (*layout.notes, *notes, *(("Warning", text) for text in warnings)),
         units.pop() if len(units) == 1 else None,
         layout.station,
         None if names is None else _names(layout, blank, blanks, given=True),
         anchors,
     )
+
+
+def _from_tens(convert: Converter, name: str, tens: np.ndarray) -> Float[np.ndarray, " rows"]:
+    """Directions in degrees, from those in tens of degrees."""
+    if (beyond := tens > 36).any():
+        raise ValueError(
+            f"{convert.columns[name].first(beyond)}, but directions in tens of degrees end at 36: "
+            f"if it stands for none, give --missing {tens[beyond][0]:.15g}"
+        )
+    convert.warnings.append(f"{name} is in tens of degrees, and is converted to degrees")
+    if (tens == 0).any() and (tens == 36).any():
+        convert.warn(name, tens == 0, "is 0, which may mean calm; --missing 0 would skip it")
+    return 10 * tens
 
 
 def _wandering(names: np.ndarray, place: np.ndarray, held: np.ndarray) -> list[tuple[str, str]]:

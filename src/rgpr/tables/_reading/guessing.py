@@ -1,6 +1,7 @@
 """Choosing the columns that the user did not name, where only one choice is plausible."""
 
 import re
+from collections.abc import Sequence
 
 import pandas as pd
 
@@ -14,19 +15,22 @@ from rgpr.tables._reading.headings import (
     listing,
     matches,
     obvious,
+    plainest,
     split_units,
 )
 from rgpr.tables._reading.options import Request
+from rgpr.tables._reading.survey import CURE, column_of_times
 from rgpr.tables._reading.times.clocks import split_stamp, time_of_day
 from rgpr.tables._reading.times.parts import is_clock
 
-TIME_ROLES = ("time", *TIME_PARTS, "step")
 _SAMPLE = 5000
 _TIME_FLAG = "--time, repeated if it has parts"
 
 
 def _candidates(sheet: Sheet, role: str) -> list[str]:
-    return [sheet.roles[role]] if role in sheet.roles else obvious(sheet.header, role)
+    if role in sheet.roles:
+        return [sheet.roles[role]]
+    return (plainest if role in ("lon", "lat") else obvious)(sheet.header, role)
 
 
 def _short(sheet: Sheet, heading: str) -> str:
@@ -44,17 +48,23 @@ def _doubt(sheet: Sheet, what: str, flags: str, candidates: list[str]) -> ValueE
     )
 
 
-def choose_time(sheet: Sheet, given: tuple[str, ...]) -> list[str]:
-    names = expand_names(sheet.header, given) or [
-        _short(sheet, name) for name in _guess_time(sheet)
-    ]
-    # USGS gives local times, with their zone beside them.
-    zone = [name for name in obvious(sheet.header, "zone") if not matches(names, name)]
-    return names + zone[:1]
+def choose_time(sheet: Sheet, given: tuple[str, ...], taken: Sequence[str] = ()) -> list[str]:
+    """The columns that make the time, which are none in a survey. Those `taken` have other uses."""
+    if given:
+        return expand_names(sheet.header, given)
+    used = [sheet.heading(name) for name in taken if sheet.has(name)]
+    found = _guess_time(sheet, used)
+    # A lone "hour" or "day" may well go with a date under some heading that is not known.
+    if not found or (len(found) == 1 and obvious(found, *TIME_PARTS[1:])):
+        used += [*found, *obvious(sheet.header, "lon", "lat", "x", "y", "station", "aside")]
+        if name := column_of_times(sheet, used, by_heading=not found):
+            raise ValueError(f"no column is plainly the time, but {name!r} looks like it: {CURE}")
+    return [_short(sheet, name) for name in found]
 
 
-def _guess_time(sheet: Sheet) -> list[str]:
-    found = _candidates(sheet, "time")
+def _guess_time(sheet: Sheet, used: list[str]) -> list[str]:
+    header = [name for name in sheet.header if name not in used]
+    found = [name for name in _candidates(sheet, "time") if name not in used]
     universal = [name for name in found if "utc" in letters(name) or "gmt" in letters(name)]
     columns = [Column(sheet.column(name).iloc[:_SAMPLE]) for name in found]
     beside_date = len(found) > 1 or bool(obvious(sheet.header, "year"))
@@ -65,7 +75,9 @@ def _guess_time(sheet: Sheet) -> list[str]:
     parts: dict[str, str] = {}
     for role in TIME_PARTS:
         # "MM" is the month if one is still needed, and otherwise the minute.
-        free = [name for name in obvious(sheet.header, role) if name not in parts.values()]
+        free = [name for name in obvious(header, role) if name not in parts.values()]
+        if role in ("month", "day") and "year" not in parts:
+            free = [name for name in free if not _is_measured(sheet, name)]
         # Without an hour, "min" is more likely a minimum.
         if free and {"minute": "hour", "second": "minute"}.get(role) in (None, *parts):
             parts[role] = free[0]
@@ -79,9 +91,17 @@ def _guess_time(sheet: Sheet) -> list[str]:
         return dates + within_day * (not _has_clock(sheet.column(dates[0])))
     if not dates and in_parts and len(clocks) <= 1:
         return days + within_day
-    if not found and len(lone := [*parts.values(), *obvious(sheet.header, "step")]) == 1:
+    if not found and len(lone := [*parts.values(), *obvious(header, "step")]) <= 1:
         return lone
     raise _doubt(sheet, "the time", _TIME_FLAG, found if dates else [])
+
+
+def _is_measured(sheet: Sheet, name: str) -> bool:
+    """Whether a heading such as "Mo" or "mm" stands over amounts, which months and days are not."""
+    if len(letters(split_units(name)[0])) > 2 or name not in sheet.held:
+        return False
+    text = Column(sheet.column(name).iloc[:_SAMPLE]).text
+    return any(re.search(r"[.,]\d*[1-9]|^[<0]$|^<", cell) for cell in text)
 
 
 def _is_hhmm(column: Column) -> bool:
@@ -134,8 +154,8 @@ def choose_value(sheet: Sheet, taken: list[str], site: list[str]) -> str:
     """The one column of numbers that is left. The columns `site` say where a row was measured."""
     used = {sheet.heading(name) for name in taken if sheet.has(name)}
     used |= set(obvious(sheet.header, "station", "aside", "quantity", "time", "lon", "lat"))
-    free = [str(n) for n in sheet.cells.columns if n not in used and sheet.header.count(n) == 1]
-    found = [name for name in free if _holds_numbers(sheet.column(name))]
+    used |= set(obvious(sheet.header, "zone"))
+    found = [n for n in sheet.held if n not in used and _holds_numbers(sheet.column(n))]
     if len(found) > 1:
         # A column that is constant at each site, such as its number or altitude, is not a reading.
         sites = pd.DataFrame({name: sheet.column(name).array for name in [*site, *found]})

@@ -7,7 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 
 _UNITS = re.compile(r"(?<=\S)\s*[(\[](?:units?=)?\"?([^()\[\]\"]*)\"?[)\]]$")
-_UTC = "(?:utc|gmt|local|lst)?"
+_UTC = r"(?:(?:utc|gmt)\d{0,4}|locale?|lst|[a-z]{1,3}[sd]t|[cew]et|mes?z)?"
+_OF_SITE = "(?:site|station|stn|sta|gps|geo|loc|location|well|point|sample|wgs84)"
+_DEGREES = "(?:dd|deg|degrees|dec|decimal|measure|wgs84|nad83)?"
 # Each role's headings, as patterns for what `letters` leaves. Where order matters, the best is
 # first.
 _ROLES = {
@@ -22,12 +24,25 @@ _ROLES = {
     "minute": ["minute|min|mn|mi|mm"],
     "second": ["second|sec|ss"],
     "step": ["t|step|timestep"],
-    "zone": ["tzcd"],
-    "lon": ["(?:dec|decimal|nav|x)?(?:lon|long|lng|longitude|longitud)(?:dd|deg|va|e)?|geolaenge"],
-    "lat": ["(?:dec|decimal|nav|x)?(?:lat|latitude|latitud)(?:dd|deg|va|n)?|geobreite"],
+    "zone": [
+        "(?:utc|gmt|tz|timezone)(?:offset|diff)(?:h|hours|min|minutes|sec|seconds)?|offsetutc",
+        ".*tzcd|.*timedatum(?:cd)?|(?:.*timezone|tz)(?:code|name|id|abbr|abbreviation)?",
+        "zeitzone|tijdzone|fuseau(?:horaire)?|fuso(?:h?or[aá]rio)|husohorario|zonahoraria",
+    ],
+    "maybe zone": [".*(?:tz|zon[ae]|offset|[fh]uso).*"],
+    "lon": [
+        "(?:dec|decimal|nav|x)?(?:lon|long|lng|longitude|longitud)(?:dd|deg|va|e)?|geolaenge",
+        f"(?:.*longitud(?:e|ine)?|{_OF_SITE}?(?:lon|long|lng)){_DEGREES}",
+        "geo[a-z]*l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
+    ],
+    "lat": [
+        "(?:dec|decimal|nav|x)?(?:lat|latitude|latitud)(?:dd|deg|va|n)?|geobreite",
+        f"(?:.*latitud(?:e|ine)?|{_OF_SITE}?lat){_DEGREES}",
+        "geo[a-z]*breite|breitengrad|breedtegraad",
+    ],
     "side": ["(?:long?|longitude|lat|latitude)(?:ew|ns|hem.*|dir.*|ref)|ew|ns|hemisphere"],
-    "x": ["(?:utm)?(?:x|easting)(?:m|km|coord)?"],
-    "y": ["(?:utm)?(?:y|northing)(?:m|km|coord)?"],
+    "x": ["(?:utm|point)?(?:x|easting)(?:m|km|coord)?"],
+    "y": ["(?:utm|point)?(?:y|northing)(?:m|km|coord)?"],
     "station": [
         "(?:stations?|site|stn|location|sensor|buoy|gauge)(?:id|no|num|number|code)|numposte|staid",
         "station|site|stn",
@@ -45,12 +60,20 @@ _ROLES = {
     ],
 }
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
+TIME_ROLES = ("time", *TIME_PARTS, "step")
+ZONE_ROLES = ("zone", "maybe zone")
+ZONE = "zone of the times"  # The column that the reader adds, wherever a table states its zone.
 
 
 @functools.lru_cache(4096)
 def letters(name: str) -> str:
     """A name reduced to its lower-case letters and digits."""
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
+
+
+def words(heading: str) -> list[str]:
+    """The lower-case words of a heading, such as "WindDir_10m"."""
+    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
 
 
 @functools.lru_cache(4096)
@@ -81,6 +104,13 @@ def obvious(header: Sequence[str], *roles: str) -> list[str]:
     return list(dict.fromkeys(found))
 
 
+def plainest(header: Sequence[str], role: str) -> list[str]:
+    """The headings that fit the best of a role's patterns that any fits."""
+    keys = {cell: letters(split_units(cell)[0]) for cell in header}
+    tiers = ([cell for cell, key in keys.items() if re.fullmatch(p, key)] for p in _ROLES[role])
+    return next(filter(None, tiers), [])
+
+
 def expand_names(header: Sequence[str], names: Sequence[str]) -> list[str]:
     """Split a name such as "year,month,day" into three, if those are columns and it is not."""
     result = []
@@ -100,6 +130,8 @@ class Wanted:
     """What marks a line as the header, and which columns are worth holding in memory.
 
     The header has each of `names`, and an obvious heading from each group of roles in `guessed`.
+    Every column is held if `everything`, or if the table is one of `readings` that needs reshaping
+    or may have no time.
     """
 
     names: tuple[str, ...] = ()
@@ -107,6 +139,7 @@ class Wanted:
     optional: tuple[str, ...] = ()
     optional_roles: tuple[str, ...] = ()
     everything: bool = False
+    readings: bool = False
 
     @property
     def full_score(self) -> int:
@@ -117,7 +150,7 @@ class Wanted:
         return named + sum(bool(obvious(header, *roles)) for roles in self.guessed)
 
     def keeps(self, header: Sequence[str]) -> list[int]:
-        if self.everything:
+        if self.everything or (self.readings and not obvious(header, "time")):
             return list(range(len(header)))
         roles = ["side", *self.optional_roles, *(r for roles in self.guessed for r in roles)]
         names = [*expand_names(header, self.names), *self.optional, *obvious(header, *roles)]

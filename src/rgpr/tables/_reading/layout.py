@@ -11,9 +11,18 @@ from rgpr.tables._reading import guessing
 from rgpr.tables._reading.cells.column import Column, labels, naming
 from rgpr.tables._reading.cells.numbers import evident_mark, parse_numbers
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted, letters, listing, obvious
+from rgpr.tables._reading.headings import (
+    TIME_ROLES,
+    ZONE,
+    ZONE_ROLES,
+    Wanted,
+    letters,
+    listing,
+    obvious,
+)
 from rgpr.tables._reading.options import Columns, Request, listed
 from rgpr.tables._reading.stations import Stations
+from rgpr.tables._reading.times.stated import with_zone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,12 +39,12 @@ class Layout:
     quantities: tuple[str, ...] = ()
     units: Mapping[str, str | None] = dataclasses.field(default_factory=dict)
     unlisted: np.ndarray | None = None  # the rows whose station is not in the table of stations
-    warnings: tuple[str, ...] = ()
+    notes: tuple[tuple[str, str], ...] = ()
 
 
 def wanted_for(request: Request, with_stations: bool) -> Wanted:
     names = [*request.time, *listed(request.error), *(name for name, _ in request.where)]
-    guessed: list[tuple[str, ...]] = [] if request.time else [guessing.TIME_ROLES]
+    guessed: list[tuple[str, ...]] = [] if request.time or request.survey else [TIME_ROLES]
     optional = request.covariates if request.covariate_grid else ()
     rest = [*request.values, *(() if optional else request.covariates), *listed(request.station)]
     if with_stations:
@@ -44,8 +53,10 @@ def wanted_for(request: Request, with_stations: bool) -> Wanted:
     names += [*rest, *filter(None, request.place)]
     roles = (("lon", "x"), ("lat", "y"))
     guessed += [pair for pair, name in zip(roles, request.place, strict=True) if name is None]
-    extras = ("station", "quantity", "zone")
-    return Wanted(tuple(dict.fromkeys(names)), tuple(guessed), optional, extras, not request.values)
+    extras = ("station", "quantity", *ZONE_ROLES)
+    return Wanted(
+        tuple(dict.fromkeys(names)), tuple(guessed), optional, extras, not request.values, True
+    )
 
 
 def lay_out(
@@ -53,13 +64,11 @@ def lay_out(
 ) -> Layout:
     """Choose a sheet's columns, and add those that come from the table of stations."""
     sheet = selected(sheet, request.where)
-    time = guessing.choose_time(sheet, request.time)
-    named = [
-        *time,
-        *request.values,
-        *request.covariates,
-        *filter(None, (*request.place, request.error)),
-    ]
+    named = [*request.values, *request.covariates]
+    named += filter(None, (*request.place, request.error, request.station))
+    time = [] if request.survey else guessing.choose_time(sheet, request.time, named)
+    sheet, time = with_zone(sheet, time, parse_options.get("timezone"))
+    named += time
     station, values = guessing.choose_station(sheet, request.station, named), request.values
     if stations and not (station and sheet.has(station)):
         if len(values) > 1:
@@ -101,19 +110,20 @@ def lay_out(
             found = stations.describe(rows, request, not own_place, borrowed, parse_options)
         cells = cells.assign(**found)
 
-    # A zone that the user did not ask for leaves the time's name as it was.
-    parts = [n for n in time if n in request.time or not obvious([n], "zone")]
+    parts = [name for name in time if name != ZONE]
     columns = Columns(
-        parts[0] if len(parts) == 1 else "time",
+        parts[0] if len(parts) == 1 else "survey" if not parts and "time" in names else "time",
         place,
         tuple(values),
         geographic,
         request.covariates,
         request.error,
         tuple(parts) if len(parts) > 1 else (),
+        survey=not parts,
+        crs=None if geographic else request.crs,
     )
     units = {name: sheet.units_of(name) for name in names}
-    return Layout(cells, columns, station, tuple(quantities), units, unlisted, sheet.warnings)
+    return Layout(cells, columns, station, tuple(quantities), units, unlisted, sheet.notes)
 
 
 def selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
@@ -138,7 +148,7 @@ def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
     frames = {}
     for file, layout in layouts.items():
         a, b = first.columns, layout.columns
-        if (len(a.times), a.geographic) != (len(b.times), b.geographic):
+        if (len(a.times), a.survey, a.geographic) != (len(b.times), b.survey, b.geographic):
             raise ValueError(f"{name} and {file} give times or places in different ways")
         old, new = ((*c.times, *c.place, *c.values) for c in (b, a))
         renamed = dict(zip(old, new, strict=True))
@@ -153,7 +163,14 @@ def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
         np.zeros(len(layout.cells), bool) if layout.unlisted is None else layout.unlisted
         for layout in layouts.values()
     ]
-    warnings = [f"{file}: {text}" for file, layout in layouts.items() for text in layout.warnings]
+    # What is true of every file is said once.
+    shared = [note for note in first.notes if all(note in each.notes for each in layouts.values())]
+    notes = shared + [
+        (label, f"{file}: {text}")
+        for file, layout in layouts.items()
+        for label, text in layout.notes
+        if (label, text) not in shared
+    ]
     for value, *same in zip(*(layout.columns.values for layout in layouts.values()), strict=True):
         if (other := next((n for n in same if letters(n) != letters(value)), None)) is not None:
             raise ValueError(f"the files hold {value!r} and {other!r}: choose one with --value")
@@ -161,13 +178,14 @@ def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
             layout.units.get(n) for layout, n in zip(layouts.values(), (value, *same), strict=True)
         }
         if len(stated := sorted(filter(None, stated))) > 1:
-            warnings.append(f"the files state different units for {value}: {listing(stated)}")
+            text = f"the files state different units for {value}: {listing(stated)}"
+            notes.append(("Warning", text))
     return dataclasses.replace(
         first,
         cells=cells,
         station=first.station if all(layout.station for layout in layouts.values()) else None,
         unlisted=np.concatenate(unlisted),
-        warnings=tuple(warnings),
+        notes=tuple(notes),
     )
 
 

@@ -11,6 +11,8 @@ class Columns:
 
     `classes` has the name and the levels of each covariate that is text. In the trend such a one
     has an indicator for each level but the first, where a number has one term.
+    A `survey` has no column of times, and all its readings are at the time 0. `crs` is the system
+    of planar coordinates, if it is given.
     """
 
     time: str
@@ -21,6 +23,8 @@ class Columns:
     error: str | None = None
     time_parts: tuple[str, ...] = ()
     classes: tuple[tuple[str, tuple[str, ...]], ...] = ()
+    survey: bool = False
+    crs: str | None = dataclasses.field(default=None, compare=False)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -62,6 +66,8 @@ class Request:
     station: str | None
     where: tuple[tuple[str, str], ...]
     covariate_grid: Any = None  # the file that supplies any covariate which the tables lack
+    crs: str | None = None
+    survey: bool = False  # that the table is to be read as one time, whatever it holds
 
 
 def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Request:
@@ -71,8 +77,9 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
     if geographic and planar:
         raise ValueError("name the coordinate columns with either --lon and --lat, or --x and --y")
     time, values, covariates = (tuple(listed(flags.get(k))) for k in ("time", "value", "covariate"))
+    survey = [name.lower() for name in time] == ["none"]
     request = Request(
-        time,
+        () if survey else time,
         (x, y) if planar else (lon, lat),
         geographic if geographic or planar else None,
         values,
@@ -81,6 +88,8 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
         flags.get("station"),
         tuple(conditions(flags.get("where"))),
         flags.get("covariate_grid"),
+        flags.get("crs"),
+        survey,
     )
     if saved is None:
         return request
@@ -88,7 +97,9 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
         request = dataclasses.replace(request, place=saved.place, geographic=saved.geographic)
     return dataclasses.replace(
         request,
-        time=time or saved.times,
+        time=request.time or (() if survey or saved.survey else saved.times),
+        survey=survey or (saved.survey and not time),
+        crs=request.crs or saved.crs,
         values=values or saved.values,
         covariates=covariates or saved.covariates,
         error=request.error or saved.error,

@@ -20,6 +20,7 @@ from rgpr.tables._reading.layout import Layout, join, lay_out, wanted_for
 from rgpr.tables._reading.options import Request, listed, make_request
 from rgpr.tables._reading.sources import Source, only_sheet, sheets_of
 from rgpr.tables._reading.stations import Stations
+from rgpr.tables._reading.survey import check_places
 
 
 @taking(ReadOptions)
@@ -31,6 +32,7 @@ def read(
     Args:
         path: The file, or several: text, Excel, Parquet or NetCDF, packed or not.
         time: The column of dates or numbers, or the columns that make a date. None to guess.
+            A survey has none, or is given "none", and its rows get the time 0.
         value: The column of readings, or several. None to guess.
         lon, lat: The coordinate columns, in degrees. Obvious ones need not be named.
         x, y: The coordinate columns, if they are planar.
@@ -111,6 +113,8 @@ def read_files(flags: Mapping[str, Any], saved: Earlier | None = None) -> Table:
     with naming(next(iter(layouts)) if len(layouts) == 1 else None):
         named = request.station is not None or stations is not None
         table = clean(layout, parse_options, named, request.covariate_grid, saved)
+        if table.columns.survey and not request.survey:
+            check_places(table.readings.sites())
     return dataclasses.replace(
         table, notes=(*_taken(request, layout, table, list(layouts)), *table.notes)
     )
@@ -123,7 +127,7 @@ def _taken(
     columns = table.columns
     axes = ("lon", "lat") if columns.geographic else ("x", "y")
     guessed = [
-        *(("time", name) for name in columns.times if not request.time),
+        *(("time", name) for name in columns.times if not (request.time or columns.survey)),
         *((axes[i], columns.place[i]) for i in (0, 1) if request.place[i] is None),
         *(("value", name) for name in columns.values if not request.values),
     ]

@@ -13,11 +13,12 @@ from rgpr.tables._options import ParseOptions
 from rgpr.tables._reading.cells.column import describe_rows, naming
 from rgpr.tables._reading.cells.conversion import Converter
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted, expand_names, obvious
+from rgpr.tables._reading.headings import ZONE_ROLES, Wanted, expand_names
 from rgpr.tables._reading.layout import selected
 from rgpr.tables._reading.options import conditions, listed
 from rgpr.tables._reading.sources import Source, sheets_of
 from rgpr.tables._reading.times.moments import read_times
+from rgpr.tables._reading.times.stated import with_zone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +49,7 @@ def read_record(
     """
     where = tuple(conditions(flags.get("where")))
     needed, optional = (names[:-1], (*time, names[-1])) if lenient else ((*time, *names), ())
-    wanted = Wanted(tuple(dict.fromkeys([*needed, *dict(where)])), (), optional, ("zone",))
+    wanted = Wanted(tuple(dict.fromkeys([*needed, *dict(where)])), (), optional, ZONE_ROLES)
     parts = []
     for source in [sources] if isinstance(sources, pd.DataFrame) else listed(sources):
         sheets = sheets_of(source, wanted, flags.get("encoding"), flags.get("sheet"))
@@ -72,7 +73,7 @@ def _of_sheet(
 ) -> Record:
     time = expand_names(sheet.header, tuple(time))
     time = [] if lenient and not all(map(sheet.has, time)) else time
-    time += [name for name in obvious(sheet.header, "zone") if time and name not in time][:1]
+    sheet, time = with_zone(sheet, time, flags.get("timezone"))
     present = names[:-1] if lenient and not sheet.has(names[-1]) else names
     cells = sheet.select(list(dict.fromkeys([*time, *present])))
     convert = Converter(cells, select(ParseOptions, flags))
@@ -86,4 +87,5 @@ def _of_sheet(
         if np.isnan(column).any()
     ]
     values = np.column_stack([columns.get(name, np.full(len(cells), np.nan)) for name in names])
-    return Record(values, seconds, dated, (*sheet.warnings, *convert.warnings), tuple(gaps))
+    doubts = [text for label, text in sheet.notes if label == "Warning"]
+    return Record(values, seconds, dated, (*doubts, *convert.warnings), tuple(gaps))

@@ -12,12 +12,13 @@ from rgpr.tables._reading.cells.conversion import Converter
 from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.covariates.cells import terms_of
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.guessing import TIME_ROLES, choose_station, choose_time
-from rgpr.tables._reading.headings import Wanted, listing, obvious
+from rgpr.tables._reading.guessing import choose_station, choose_time
+from rgpr.tables._reading.headings import TIME_ROLES, ZONE_ROLES, Wanted, listing, obvious, plainest
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._reading.places import Places
 from rgpr.tables._reading.sources import Source, only_sheet
 from rgpr.tables._reading.times.moments import read_times
+from rgpr.tables._reading.times.stated import with_zone
 
 _PLACE_ROLES = (("lon", "x"), ("lat", "y"))
 
@@ -39,7 +40,7 @@ def read_sites(
         None if sites.covariates is None else sites.covariates[keep],
         None if sites.names is None else sites.names[keep],
         sites.name_column,
-        unused_time=times[0] if times else None,
+        unused_time=times[0] if times and not columns.survey else None,
     )
 
 
@@ -51,13 +52,19 @@ def read_points(
     wanted = dataclasses.replace(_wanted(columns, options), guessed=(*_PLACE_ROLES, TIME_ROLES))
     name, sheet = only_sheet(source, wanted, encoding)
     with naming(name):
+        if columns.survey:
+            points, _ = _rows(sheet, columns, options)
+            return dataclasses.replace(points, time=np.zeros(len(points.points)))
         try:
             times = choose_time(sheet, columns.times if all(map(sheet.has, columns.times)) else ())
         except ValueError:
+            times = []
+        if not times:
             raise ValueError(
                 f"the rows of --points need their time, under {listing(columns.times)} as in the "
                 f"readings, and sites with none go to --at; the columns are {listing(sheet.header)}"
-            ) from None
+            )
+        sheet, times = with_zone(sheet, times, options.get("timezone"))
         points, convert = _rows(sheet, columns, options, times)
         time, dated, column = read_times(convert, times)
         if np.isnan(time).any():
@@ -70,7 +77,7 @@ def read_points(
 def _wanted(columns: Columns, options: Options) -> Wanted:
     needed = () if "covariate_grid" in options else columns.covariates
     optional = (*columns.covariates, *columns.times)
-    return Wanted((*columns.place, *needed), _PLACE_ROLES, optional, ("station", "zone"))
+    return Wanted((*columns.place, *needed), _PLACE_ROLES, optional, ("station", *ZONE_ROLES))
 
 
 def _rows(
@@ -80,7 +87,7 @@ def _rows(
     place = columns.place
     if not all(map(sheet.has, place)):
         guessed = [
-            obvious(sheet.header, r) for r in (("lon", "lat") if columns.geographic else "xy")
+            plainest(sheet.header, r) for r in (("lon", "lat") if columns.geographic else "xy")
         ]
         place = (guessed[0][0], guessed[1][0]) if list(map(len, guessed)) == [1, 1] else place
     for name in columns.covariates:

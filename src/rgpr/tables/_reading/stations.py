@@ -93,10 +93,7 @@ class Stations:
         cells = sheet.select(time).iloc[rows]
         values = sheet.cells.iloc[:, np.array(others)[known]].to_numpy().ravel()
         cells = cells.assign(**{station: np.tile(names[known], len(sheet.cells)), value: values})
-        warnings = sheet.warnings
-        if not known.all():
-            warnings += (f"the columns {listing(list(names[~known]))} are not among the stations",)
-        return Sheet(cells, [*time, station, value], warnings=warnings)
+        return Sheet(cells, [*time, station, value], notes=sheet.notes)
 
 
 def _loose(name: str) -> str:

@@ -23,7 +23,8 @@ def choices(job: Job, more: Sequence[tuple[str, str]] = ()) -> Rows:
 
 def outcome(job: Job, journal: Journal | None) -> Rows:
     score, rows = job.end.score, []
-    for i, name in enumerate(job.plan.columns.values):
+    survey = job.plan.columns.survey
+    for i, name in enumerate(() if survey else job.plan.columns.values):
         words = (
             f"RMSE {score.rmse[i]:.4g} (the mean of earlier readings: "
             f"{score.baseline_rmse[i]:.4g}), 95% coverage {score.coverage[i]:.3f}, "
@@ -32,7 +33,8 @@ def outcome(job: Job, journal: Journal | None) -> Rows:
         rows.append(("One step ahead", f"{name}: {words if score.count[i] else 'no forecasts'}"))
         rows += _baselines(job, i)
     if job.options.get("policy") != "fixed":
-        rows += [("Alarms", _alarms(job, journal)), ("Outliers", f"{job.end.outliers:,} set aside")]
+        rows += [] if survey else [("Alarms", _alarms(job, journal))]
+        rows.append(("Outliers", f"{job.end.outliers:,} set aside"))
     if journal is not None:
         rows += _extremes(journal) + _suspects(journal)
         rows += [("Warning", words) for words in blank_maps(journal)]
@@ -88,8 +90,9 @@ def _extremes(journal: Journal) -> Rows:
         return []
     plan, latest = journal.layout.plan, journal.extremes[-_LISTED_EXTREMES:]
     entries = (
-        f"{plan.columns.values[int(column)]} {value:.6g}, {plan.clock.label(time)}, "
-        f"{journal.describe_place((x, y))}"
+        f"{plan.columns.values[int(column)]} {value:.6g}, "
+        + ("" if plan.columns.survey else f"{plan.clock.label(time)}, ")
+        + journal.describe_place((x, y))
         for time, x, y, column, value in latest
     )
     which = f". The last {len(latest)}" * (len(latest) < count)

@@ -67,7 +67,10 @@ def make_plan(table: Table, readings: Readings, options: Options, each_time: boo
 
 
 def check_values(table: Table, options: Options) -> None:
-    """Refuse a trend or a transform that does not suit the table."""
+    """Refuse options that do not suit the table."""
+    for key in ("every", "ahead", "lag") if table.columns.survey else ():
+        if key in options:
+            raise ValueError(f"{flag(key)} needs times, and the table has none: see --time")
     transform = options.get("transform")
     if table.columns.covariates and options.get("trend") == "none":
         raise ValueError("a covariate is a term of the trend, so leave out --trend none")

@@ -13,7 +13,7 @@ from rgpr.tables._reading.files.limits import Refusal, check_cells
 from rgpr.tables._reading.files.netcdf import declared_roles
 from rgpr.tables._reading.headings import listing, matches, obvious
 from rgpr.tables._reading.options import Columns
-from rgpr.tables._reading.times.counts import from_counts
+from rgpr.tables._reading.times.counts import counts_time, from_counts
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Slices:
 def time_axis(file: Any, name: str, columns: Columns) -> Any:
     """The variable of times along which `name` changes, or None."""
     axes = _axes(file, name)
-    counted = [key for key, axis in axes.items() if " since " in str(getattr(axis, "units", ""))]
+    counted = [key for key, axis in axes.items() if counts_time(str(getattr(axis, "units", "")))]
     time = axes[counted[0]] if counted else _axis(file, name, "time", columns.time)
     return time if time is not None and time.size > 1 else None
 
@@ -139,7 +139,7 @@ def _numbers(axis: Any) -> Axis:
 
 def _times(axis: Any, dated: bool) -> Float[np.ndarray, " slices"]:
     times, units = _numbers(axis), str(getattr(axis, "units", ""))
-    if dated != (" since " in units):
+    if dated != counts_time(units):
         raise Refusal(
             "of the grid and the readings, only one has dates for times: give the grid's units "
             "such as 'days since 2024-01-01', or the table's with --time-units"

@@ -20,6 +20,8 @@ from rgpr.tables._reading.guessing import choose_place
 from rgpr.tables._reading.headings import Wanted, listing, matches
 from rgpr.tables._reading.options import Columns, make_request
 from rgpr.tables._reading.sources import Source, only_sheet
+from rgpr.tables._writing.geography.crs import parse_crs
+from rgpr.tables._writing.geography.extra import need_gis
 
 Points = Float[np.ndarray, "points 2"]
 Axis = Float[np.ndarray, " nodes"]
@@ -136,14 +138,11 @@ def _from_raster(
         raise ValueError(
             f"{name} is a class, which a raster cannot name: give a table of the nodes"
         )
-    try:
-        import rasterio
-        from rasterio import warp, windows
-    except ImportError:
-        raise ValueError(
-            "reading a GeoTIFF needs the gis extra: run pip install '.[cli,gis]' in rgpr's folder"
-        ) from None
+    need_gis("A GeoTIFF", "rasterio")
+    import rasterio
+    from rasterio import warp, windows
 
+    crs = parse_crs(columns.crs, geographic=False)
     with damage("GeoTIFF"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         with rasterio.open(path.resolve(), driver="GTiff") as raster:
@@ -155,8 +154,10 @@ def _from_raster(
                 x, y = np.array(warp.transform("EPSG:4326", raster.crs, x, y))
             elif columns.geographic:
                 x = (x - raster.bounds.left) % 360 + raster.bounds.left
+            elif raster.crs and crs:
+                x, y = crs.convert(points, raster.crs.to_wkt()).T
             elif raster.crs and raster.crs.is_geographic:
-                raise Refusal("the raster is in degrees, but the readings have --x and --y")
+                raise Refusal("the raster is in degrees, so give the --crs of --x and --y")
             column, row = ~raster.transform * (x, y)
             inside = (column >= 0) & (column <= raster.width) & (row >= 0) & (row <= raster.height)
             if not inside.any():

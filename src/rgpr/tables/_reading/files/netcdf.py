@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,25 +15,24 @@ import pandas as pd
 from rgpr.tables._reading.files.limits import Refusal, check_bytes, check_cells, damage
 from rgpr.tables._reading.files.sheet import Sheet, from_frame
 from rgpr.tables._reading.headings import Wanted, matches
-from rgpr.tables._reading.times.counts import from_counts
+from rgpr.tables._reading.times.counts import counts_time, from_counts
 
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
+# What the units, standard name or CF role of a coordinate can be.
 _ROLES = {
     "time": "time",
-    "longitude": "lon",
-    "degrees_east": "lon",
-    "latitude": "lat",
-    "degrees_north": "lat",
-    "projection_x_coordinate": "x",
-    "projection_y_coordinate": "y",
-    "timeseries_id": "station",
-    "trajectory_id": "station",
+    "lon": "longitude|degrees?_?e(ast)?",
+    "lat": "latitude|degrees?_?n(orth)?",
+    "x": "projection_x_coordinate",
+    "y": "projection_y_coordinate",
+    "station": "(timeseries|trajectory)_id",
 }
 
 
 def read_netcdf(source: Path | bytes, wanted: Wanted) -> Sheet:
     with open_netcdf(source) as file:
-        return _flatten(file, wanted)
+        # Here, a further variable may add a dimension.
+        return _flatten(file, dataclasses.replace(wanted, readings=False))
 
 
 @contextlib.contextmanager
@@ -105,11 +105,13 @@ def _flatten(file: Any, wanted: Wanted) -> Sheet:
 
 def declared_roles(variables: dict[str, Any]) -> dict[str, str]:
     """The name of the variable that the attributes mark as the time, the longitude, and so on."""
-    return {
-        _ROLES[text]: name
+    counted = [n for n, each in variables.items() if counts_time(str(getattr(each, "units", "")))]
+    return ({"time": counted[0]} if len(counted) == 1 else {}) | {
+        role: name
         for key in ("units", "standard_name", "cf_role")
         for name, variable in variables.items()
-        if (text := str(getattr(variable, key, ""))) in _ROLES
+        for role, pattern in _ROLES.items()
+        if re.fullmatch(pattern, str(getattr(variable, key, "")).strip(), re.IGNORECASE)
     }
 
 
@@ -156,7 +158,7 @@ def _values(variable: Any) -> np.ndarray:
 
 def _decoded(column: pd.Series, variable: Any) -> pd.Series:
     units = str(getattr(variable, "units", ""))
-    if not (" since " in units or units.startswith("day as ")) or column.dtype.kind not in "iuf":
+    if not counts_time(units) or column.dtype.kind not in "iuf":
         return column
     calendar = str(getattr(variable, "calendar", "standard"))
     try:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,19 @@ class Sheet:
     header: list[str]
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # that the file declares
-    warnings: tuple[str, ...] = ()
+    notes: tuple[tuple[str, str], ...] = ()  # a label and a text, for the summary
+
+    @property
+    def held(self) -> list[str]:
+        """The headings whose cells are here, and that no other column shares."""
+        return [str(name) for name in self.cells.columns if self.header.count(name) == 1]
+
+    def assign(self, columns: Mapping[str, Any]) -> "Sheet":
+        header = [*self.header, *(name for name in columns if name not in self.header)]
+        return dataclasses.replace(self, cells=self.cells.assign(**columns), header=header)
+
+    def noting(self, label: str, text: str) -> "Sheet":
+        return dataclasses.replace(self, notes=(*self.notes, (label, text)))
 
     def has(self, name: str) -> bool:
         return bool(matches(self.header, name))
@@ -53,7 +66,7 @@ class Sheet:
 
     def with_hemispheres(self) -> "Sheet":
         """The sheet with the letters of a column such as "EW" appended to their degrees."""
-        cells, held = self.cells, [n for n in self.cells.columns if self.header.count(n) == 1]
+        cells, held = self.cells, self.held
         for side in obvious(held, "side"):
             marks = cells[side].astype("string").fillna("").str.strip().str.upper()
             for role, sides in (("lon", {"E", "W"}), ("lat", {"N", "S"})):

@@ -1,7 +1,6 @@
 """From the bytes of a text file to a sheet."""
 
 import codecs
-import dataclasses
 import functools
 import io
 import re
@@ -47,8 +46,7 @@ def read_text(content: bytes, wanted: Wanted, encoding: str | None) -> Sheet:
         cells, lines, torn = with_tabs(cells, top, lines)
         sheet = read_delimited(cells, lines, wanted, "\t", delimiter)
         reason = "too few cells to tell which is blank, so none is used"
-        warnings = (describe_rows(torn, reason),) if len(torn) else ()
-        return dataclasses.replace(sheet, warnings=warnings)
+        return sheet.noting("Warning", describe_rows(torn, reason)) if len(torn) else sheet
 
     opening = list(filter(str.strip, as_list(lines.iloc[:50])))
     quoted = all(line.startswith('"') for line in opening)

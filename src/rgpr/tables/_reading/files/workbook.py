@@ -33,7 +33,7 @@ def read_workbook(content: bytes, wanted: Wanted, tab: str | None) -> Sheet:
     found = {name: best_row(rows, wanted) for name, rows in tabs.items()}
     best = max(rank for rank, _ in found.values())
     name, *rivals = (name for name, (rank, _) in found.items() if rank == best)
-    if rivals and best[0] == wanted.full_score:
+    if rivals and (best[0] == wanted.full_score or all(best)):
         raise ValueError(
             f"the sheets {listing([name, *rivals])} all have the columns: choose one with --sheet"
         )

@@ -13,9 +13,15 @@ from rgpr.tables._reading.times.zones import stated_offset
 Counts = Float[np.ndarray, " rows"]
 
 _MONTHS = {"month": 1, "year": 12, "yr": 12}
-_SHORT = {"hr": "h", "hrs": "h", "secs": "s", "mins": "min", "week": "W", "weeks": "W", "w": "W"}
+_SHORT = {"hr": "h", "sec": "s", "min": "min", "week": "W", "w": "W", "msec": "ms", "usec": "us"}
+_SHORT |= {"millisec": "ms", "microsec": "us"}
 _FIRST_GREGORIAN_SECOND = -12219292800
 _FARTHEST = 4e11  # Seconds from the origin, beyond which no count is a date.
+
+
+def counts_time(units: str) -> bool:
+    """Whether a NetCDF variable's units are those of times."""
+    return " since " in units.lower() or units.startswith("day as ")
 
 
 def from_counts(
@@ -33,7 +39,8 @@ def from_counts(
     if not (found := re.fullmatch(r"\s*(.+?)\s+(?:since|after|from)\s+(.+?)\s*", units, re.I)):
         raise wrong
     unit = found[1].lower()
-    date, clock, zone = split_stamp(found[2])
+    # An offset east of Greenwich may have no sign.
+    date, clock, zone = split_stamp(re.sub(r"(:[\d.]+) +(\d\d?(:?\d\d)?)$", r"\1 +\2", found[2]))
     offset = stated_offset(zone) if zone else 0
     # MATLAB counts from day 0 of the year 0, and astronomers from long before.
     if fields := re.fullmatch(r"(-?\d{1,4})(?:-(0?\d|1[0-2])(?:-([0-2]?\d|3[01]))?)?\s*", date):
@@ -51,7 +58,9 @@ def from_counts(
 
     if months := _MONTHS.get(unit.removesuffix("s").removeprefix("calendar_")):
         return _whole_seconds(_month_starts(first_month + counts * months) + shift), bool(zone)
-    elapsed = counts * duration_seconds("--time-units", f"1 {_SHORT.get(unit, unit)}")
+    elapsed = counts * duration_seconds(
+        "--time-units", f"1 {_SHORT.get(unit.removesuffix('s'), unit)}"
+    )
     start = _month_starts(np.array([first_month], float))[0] + shift
     calendar = (calendar or "proleptic_gregorian").lower()
     if calendar == "proleptic_gregorian" or (
@@ -78,8 +87,8 @@ def _whole_seconds(seconds: Counts) -> Counts:
 def _by_calendar(elapsed: Counts, origin: str, calendar: str) -> Counts:
     """Convert seconds since `origin` in another calendar to seconds since 1970.
 
-    A climate model's date becomes the real date of the same name. If any has none, as 30 February,
-    each of the model's years is stretched over the real one.
+    A climate model's date becomes the real date of the same name. Where its February is longer
+    than the real one, the days from the 28th on are squeezed into what is left of the month.
     """
     import cftime
 
@@ -93,11 +102,12 @@ def _by_calendar(elapsed: Counts, origin: str, calendar: str) -> Counts:
     if calendar in ("standard", "gregorian", "julian"):
         # These are real calendars, whose days are numbered alike. 2440588 is 1 January 1970.
         return np.array([date.toordinal() - 2440588.0 for date in dates])[index] * 86400 + within
-    year, month, day, ordinal = np.array([(d.year, d.month, d.day, d.dayofyr) for d in dates]).T
+    year, month, day, length = np.array([(d.year, d.month, d.day, d.daysinmonth) for d in dates]).T
     months = (year - 1970) * 12.0 + month - 1
-    starts = _month_starts(months) + (day - 1) * 86400
-    if (starts < _month_starts(months + 1)).all():
-        return starts[index] + within
-    first, last = (_month_starts((year - 1970 + i) * 12.0)[index] for i in (0, 1))
-    length = 360 if calendar == "360_day" else 366
-    return np.round(first + (ordinal[index] - 1 + within / 86400) / length * (last - first))
+    start, end = _month_starts(months), _month_starts(months + 1)
+    squeeze = np.minimum(((end - start) / 86400 - 27) / (length - 27), 1)[index]
+    since = (day[index] - 1) * 86400 + within
+    late = (squeeze < 1) & (since > 27 * 86400)
+    return start[index] + np.where(
+        late, np.round(27 * 86400 + (since - 27 * 86400) * squeeze, 3), since
+    )

@@ -11,6 +11,7 @@ from rgpr.tables._options import DateOrder
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.cells.conversion import Converter, Mask, Numbers
 from rgpr.tables._reading.cells.numbers import are_numbers
+from rgpr.tables._reading.headings import ZONE, obvious
 from rgpr.tables._reading.strings import as_list, as_series, matching
 from rgpr.tables._reading.times import digits, zones
 from rgpr.tables._reading.times.clocks import split_stamps, time_of_day
@@ -33,13 +34,15 @@ def read_times(
 
     The columns `place` say which rows form a series, whose order settles the hour that repeats.
     """
-    columns = [convert.columns[name] for name in names]
-    parts = assign_parts(columns) if len(names) > 1 else {"date": columns[0]}
+    zone = convert.columns.get(ZONE)
+    columns = [convert.columns[n] for n in names if not obvious([n], "zone") and n != ZONE]
+    columns = columns or [convert.columns[names[0]]]
+    parts = assign_parts(columns) if len(columns) > 1 else {"date": columns[0]}
     date = parts.get("date") or joined_date(parts)
     convert.columns[date.name] = date
     timezone = convert.parse_options.get("timezone")
     if (found := _wall_times(convert, date)) is None:
-        if len(names) > 1:
+        if len(columns) > 1:
             raise ValueError(f"{date.first(~date.blank)}, {_NOT_A_DATE}, or --time-units")
         return convert.positions(date.name), False, date.name
     wall, stated = found
@@ -50,15 +53,12 @@ def read_times(
 
     for role in ("hour", "minute", "second"):
         if column := parts.get(role):
-            added, zone = since_midnight(role, column)
+            added, named = since_midnight(role, column)
             added = convert.readable(column.name, added, f"not a time of day's {role}")
-            wall, stated = wall + added, np.where(zone == "", stated, zone)
+            wall, stated = wall + added, np.where(named == "", stated, named)
             convert.gaps[date.name][f"has no {column.name}"] = column.blank
-    if column := parts.get("zone"):
-        # USGS writes CST for US Central time only.
-        central = column.name.lower() == "tz_cd"
-        text = ["-06:00" if central and cell == "CST" else cell for cell in column.text]
-        stated = np.where(stated == "", column.rows(np.array(text, object)), stated)
+    if column := zone or parts.get("zone"):
+        stated = np.where(stated == "", column.rows(np.array(column.text, object)), stated)
     return _in_utc(convert, date, wall, stated, timezone, place) / 1e6, True, date.name
 
 

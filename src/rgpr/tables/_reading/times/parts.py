@@ -1,5 +1,6 @@
 """A time that is spread over several columns."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,11 @@ from rgpr.tables._reading.times.dates import MONTHS
 
 _MICROSECONDS = {"hour": 36e8, "minute": 6e7, "second": 1e6}
 _LARGEST = {"hour": 24, "minute": 59.999999, "second": 60.999999}
+_END_OF_DAY = ("1 day, 0:00:00", "1 days 00:00:00", "1900-01-01", "1900-01-01 00:00:00")
+# As in "0600 UTC", "6Z" and "18 h".
+_ZONED_DIGITS = re.compile(
+    r"(\d{1,4}) ?(?:h|hrs?|Uhr|(?:h )?(Z|utc|(?:UTC|GMT)[-+:\d]*|[A-Z]{3,4}))"
+)
 
 
 def assign_parts(columns: Sequence[Column]) -> dict[str, Column]:
@@ -79,7 +85,10 @@ def _clock_text(cell: str) -> str:
     """A time of day without the nominal day that spreadsheets and pandas put before it."""
     for nominal in ("0 days ", "1899-12-30 ", "1899-12-31 "):
         cell = cell.removeprefix(nominal)
-    return "24:00" if cell in ("1 day, 0:00:00", "1 days 00:00:00") else cell
+    if found := _ZONED_DIGITS.fullmatch(cell):
+        digits = found[1].zfill(4) if len(found[1]) > 2 else found[1].zfill(2) + "00"
+        return f"{digits[:2]}:{digits[2:]} {found[2] or ''}".strip()
+    return "24:00" if cell in _END_OF_DAY else cell
 
 
 def joined_date(parts: dict[str, Column]) -> Column:

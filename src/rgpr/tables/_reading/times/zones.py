@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 _OFFSET = re.compile(
     r"(?:UTC?|GMT)? ?([-+]) ?(\d\d?(?:\.5|\.75)?)(?::?(\d\d))?(?::00)?h?", re.IGNORECASE
 )
-# Hours east of UTC. CST, IST, BST and others that have several meanings need --timezone.
+# Hours east of UTC. Those that have several meanings, as in `_UNCLEAR`, need --timezone.
 _ABBREVIATIONS = {
     name: hours
     for hours, names in {
@@ -37,6 +37,7 @@ _ABBREVIATIONS = {
     }.items()
     for name in names.split()
 }
+_UNCLEAR = ("ADT", "AMT", "AST", "BRT", "BST", "CLT", "CST", "GST", "ICT", "IST", "SST", "WIB")
 
 
 def find_zone(name: str) -> datetime.tzinfo:
@@ -57,6 +58,17 @@ def find_zone(name: str) -> datetime.tzinfo:
     if name.upper() in _ABBREVIATIONS:
         return datetime.timezone(datetime.timedelta(hours=_ABBREVIATIONS[name.upper()]))
     raise ValueError(f"--timezone {name!r} is not a zone such as Europe/Paris, UTC or UTC+1")
+
+
+def is_zone(text: str) -> bool:
+    """Whether a text is surely a zone, although it may have several meanings."""
+    if re.match(
+        "(Africa|America|Antarctica|Asia|Atlantic|Australia|Etc|Europe|Indian|Pacific|US)/", text
+    ):
+        return True
+    if text.isalpha():
+        return len(text) > 2 and (text in _ABBREVIATIONS or text in _UNCLEAR)
+    return bool(re.search(r"[:A-Za-z]|^[-+]\d{4}$", text)) and _offset(text) is not None
 
 
 def _offset(text: str) -> float | None:
