@@ -19,7 +19,7 @@ from rgpr.tables._reading.headings import (
     split_units,
 )
 from rgpr.tables._reading.options import Request
-from rgpr.tables._reading.survey import CURE, column_of_times
+from rgpr.tables._reading.survey import CURE, column_of_times, is_written_date
 from rgpr.tables._reading.times.clocks import split_stamp, time_of_day
 from rgpr.tables._reading.times.parts import is_clock
 
@@ -52,7 +52,7 @@ def choose_time(sheet: Sheet, given: tuple[str, ...], taken: Sequence[str] = ())
     """The columns that make the time, which are none in a survey. Those `taken` have other uses."""
     if given:
         return expand_names(sheet.header, given)
-    used = [sheet.heading(name) for name in taken if sheet.has(name)]
+    used = sheet.headings(taken)
     found = _guess_time(sheet, used)
     # A lone "hour" or "day" may well go with a date under some heading that is not known.
     if not found or (len(found) == 1 and obvious(found, *TIME_PARTS[1:])):
@@ -65,6 +65,9 @@ def choose_time(sheet: Sheet, given: tuple[str, ...], taken: Sequence[str] = ())
 def _guess_time(sheet: Sheet, used: list[str]) -> list[str]:
     header = [name for name in sheet.header if name not in used]
     found = [name for name in _candidates(sheet, "time") if name not in used]
+    # In several languages the date is "data".
+    data = [name for name in obvious(sheet.held, "data") if name not in used]
+    found += [name for name in data if is_written_date(sheet.column(name))]
     universal = [name for name in found if "utc" in letters(name) or "gmt" in letters(name)]
     columns = [Column(sheet.column(name).iloc[:_SAMPLE]) for name in found]
     beside_date = len(found) > 1 or bool(obvious(sheet.header, "year"))
@@ -143,7 +146,7 @@ def has_place(sheet: Sheet, request: Request) -> bool:
 
 
 def choose_station(sheet: Sheet, given: str | None, taken: list[str]) -> str | None:
-    used = [sheet.heading(name) for name in taken if sheet.has(name)]
+    used = sheet.headings(taken)
     free = (
         n for n in _candidates(sheet, "station") if n not in used and sheet.header.count(n) == 1
     )
@@ -152,10 +155,9 @@ def choose_station(sheet: Sheet, given: str | None, taken: list[str]) -> str | N
 
 def choose_value(sheet: Sheet, taken: list[str], site: list[str]) -> str:
     """The one column of numbers that is left. The columns `site` say where a row was measured."""
-    used = {sheet.heading(name) for name in taken if sheet.has(name)}
-    used |= set(obvious(sheet.header, "station", "aside", "quantity", "time", "lon", "lat"))
-    used |= set(obvious(sheet.header, "zone"))
-    found = [n for n in sheet.held if n not in used and _holds_numbers(sheet.column(n))]
+    roles = "station", "aside", "quantity", "time", "zone", "lon", "lat"
+    used = {*sheet.headings(taken), *obvious(sheet.header, *roles), *sheet.roles.values()}
+    found = [n for n in sheet.held if n not in used and holds_numbers(sheet.column(n))]
     if len(found) > 1:
         # A column that is constant at each site, such as its number or altitude, is not a reading.
         sites = pd.DataFrame({name: sheet.column(name).array for name in [*site, *found]})
@@ -169,7 +171,7 @@ def choose_value(sheet: Sheet, taken: list[str], site: list[str]) -> str:
     return _short(sheet, found[0])
 
 
-def _holds_numbers(cells: pd.Series) -> bool:
+def holds_numbers(cells: pd.Series) -> bool:
     column = Column(cells.iloc[:: len(cells) // _SAMPLE + 1])
     if column.is_dated:
         return False

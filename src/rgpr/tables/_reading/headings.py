@@ -1,6 +1,5 @@
 """Finding columns in a header, by the names given or by obvious ones."""
 
-import dataclasses
 import functools
 import re
 import unicodedata
@@ -16,11 +15,13 @@ _ROLES = {
     "time": [
         f"(?:utc|local|obs|observation|valid|sample)?(?:date|time|datetime|timestamp){_UTC}",
         "times|(?:mess)?datum|zeit|uhrzeit|fecha|juld|[ya]{4}mm(?:dd|jj)?(?:hh)?(?:mm|mn)?",
+        "(?:obs|lev|sample)(?:dt|tm)|(?:data|fecha)h?ora|datamedi[cç][aã]o|(?:datum)?tijd",
     ],
-    "year": ["year|yr|yy|yyyy|aaaa|jahr|annee|année|ano|año"],
-    "month": ["month|mon|mo|mm|monat|mois|mes"],
-    "day": ["day|dy|dd|da|tag|jour|dia|día|doy|yday|jday|dayofyear|julianday"],
-    "hour": [f"(?:hour|hr|hh|hhmm|stunde|heure|hora){_UTC}"],
+    "data": ["data"],
+    "year": ["year|yr|yy|yyyy|aaaa|jahr|annee|année|ano|año|anno|jaar"],
+    "month": ["month|mon|mo|mm|monat|mois|mes|mês|mese|maand"],
+    "day": ["day|dy|dd|da|tag|jour|dia|día|giorno|dag|doy|yday|jday|dayofyear|julianday"],
+    "hour": [f"(?:hour|hr|hh|hhmm|stunde|heure|hora|uur){_UTC}"],
     "minute": ["minute|min|mn|mi|mm"],
     "second": ["second|sec|ss"],
     "step": ["t|step|timestep"],
@@ -48,6 +49,7 @@ _ROLES = {
         "station|site|stn",
         "(?:station|site|location)name|location|name",
         "id|label",
+        "numersta|stationsnummer|estaci[oó]n|esta[cç][aã]o|codigo(?:wmo|estacao)?|indicativo",
     ],
     "value": ["value|val|reading|measurement|samplemeasurement|obsvalue|wert|valeur|valor"],
     "quantity": [
@@ -62,7 +64,8 @@ _ROLES = {
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
 TIME_ROLES = ("time", *TIME_PARTS, "step")
 ZONE_ROLES = ("zone", "maybe zone")
-ZONE = "zone of the times"  # The column that the reader adds, wherever a table states its zone.
+# Columns that the reader adds: a table's stated zone, and the day that a heading gave.
+ZONE, DAY_OF_MONTH = "zone of the times", "day of the month"
 
 
 @functools.lru_cache(4096)
@@ -123,35 +126,3 @@ def expand_names(header: Sequence[str], names: Sequence[str]) -> list[str]:
 
 def listing(header: Sequence[str]) -> str:
     return ", ".join(repr(cell[:40]) for cell in header[:30]) + ", ..." * (len(header) > 30)
-
-
-@dataclasses.dataclass(frozen=True)
-class Wanted:
-    """What marks a line as the header, and which columns are worth holding in memory.
-
-    The header has each of `names`, and an obvious heading from each group of roles in `guessed`.
-    Every column is held if `everything`, or if the table is one of `readings` that needs reshaping
-    or may have no time.
-    """
-
-    names: tuple[str, ...] = ()
-    guessed: tuple[tuple[str, ...], ...] = ()
-    optional: tuple[str, ...] = ()
-    optional_roles: tuple[str, ...] = ()
-    everything: bool = False
-    readings: bool = False
-
-    @property
-    def full_score(self) -> int:
-        return len(self.names) + len(self.guessed)
-
-    def score(self, header: Sequence[str]) -> int:
-        named = sum(bool(matches(header, expand_names(header, [name])[0])) for name in self.names)
-        return named + sum(bool(obvious(header, *roles)) for roles in self.guessed)
-
-    def keeps(self, header: Sequence[str]) -> list[int]:
-        if self.everything or (self.readings and not obvious(header, "time")):
-            return list(range(len(header)))
-        roles = ["side", *self.optional_roles, *(r for roles in self.guessed for r in roles)]
-        names = [*expand_names(header, self.names), *self.optional, *obvious(header, *roles)]
-        return sorted({i for name in names for i in matches(header, name)})

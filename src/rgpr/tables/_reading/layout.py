@@ -15,14 +15,15 @@ from rgpr.tables._reading.headings import (
     TIME_ROLES,
     ZONE,
     ZONE_ROLES,
-    Wanted,
     letters,
     listing,
     obvious,
 )
 from rgpr.tables._reading.options import Columns, Request, listed
+from rgpr.tables._reading.reshaping import melt_stations, melt_times
 from rgpr.tables._reading.stations import Stations
 from rgpr.tables._reading.times.stated import with_zone
+from rgpr.tables._reading.wanted import Wanted
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,17 +46,18 @@ class Layout:
 def wanted_for(request: Request, with_stations: bool) -> Wanted:
     names = [*request.time, *listed(request.error), *(name for name, _ in request.where)]
     guessed: list[tuple[str, ...]] = [] if request.time or request.survey else [TIME_ROLES]
+    time = None if request.survey else request.time
     optional = request.covariates if request.covariate_grid else ()
     rest = [*request.values, *(() if optional else request.covariates), *listed(request.station)]
     if with_stations:
         # The stations may have the rest, or be the columns themselves.
-        return Wanted((*names, *filter(None, rest)), tuple(guessed), everything=True)
+        return Wanted((*names, *filter(None, rest)), tuple(guessed), everything=True, time=time)
     names += [*rest, *filter(None, request.place)]
     roles = (("lon", "x"), ("lat", "y"))
     guessed += [pair for pair, name in zip(roles, request.place, strict=True) if name is None]
     extras = ("station", "quantity", *ZONE_ROLES)
     return Wanted(
-        tuple(dict.fromkeys(names)), tuple(guessed), optional, extras, not request.values, True
+        tuple(dict.fromkeys(names)), tuple(guessed), optional, extras, not request.values, time
     )
 
 
@@ -66,17 +68,31 @@ def lay_out(
     sheet = selected(sheet, request.where)
     named = [*request.values, *request.covariates]
     named += filter(None, (*request.place, request.error, request.station))
-    time = [] if request.survey else guessing.choose_time(sheet, request.time, named)
+    if is_listed := stations is None and sheet.listed is not None:
+        stations = Stations("the list above the header", sheet.listed)
+    station = guessing.choose_station(
+        sheet, request.station, [n for n in named if n != request.station]
+    )
+    if stations and not station:
+        station = next(filter(sheet.has, stations.sheet.header[:1]), None)
+        station = None if obvious(listed(station), "lon", "lat", "x", "y", "aside") else station
+    sheet, time, station, values = _long(sheet, request, stations, station, named)
+    own_place = stations is None or guessing.has_place(sheet, request)
+    rows = None
+    absent = [name for name in request.covariates if not sheet.has(name)]
+    sampled = [
+        c for c in absent if request.covariate_grid and not (stations and stations.sheet.has(c))
+    ]
+    borrowed = tuple(name for name in absent if stations and name not in sampled)
+    if stations and station and (borrowed or not own_place):
+        stations = stations.keyed(sheet.column(station))
+        rows = stations.find(labels(sheet.column(station)))
+        # A file's own list speaks of its times, where a table of stations only says where they are.
+        for name in obvious(stations.sheet.held, "zone")[:1] if is_listed else ():
+            sheet = sheet.assign({name: np.append(labels(stations.sheet.column(name)), "")[rows]})
     sheet, time = with_zone(sheet, time, parse_options.get("timezone"))
     named += time
-    station, values = guessing.choose_station(sheet, request.station, named), request.values
-    if stations and not (station and sheet.has(station)):
-        if len(values) > 1:
-            raise ValueError("a table with a column for each station can have only one --value")
-        station, values = station or "station", values or ("value",)
-        sheet = stations.stacked(sheet, time, station, values[0])
 
-    own_place = stations is None or guessing.has_place(sheet, request)
     if stations and not own_place:
         with naming(stations.name):
             place, geographic = guessing.choose_place(stations.sheet, request)
@@ -84,11 +100,6 @@ def lay_out(
         place, geographic = guessing.choose_place(sheet, request)
     site = list(place) if own_place else listed(station)
     values = values or (guessing.choose_value(sheet, [*named, *site], site),)
-    absent = [name for name in request.covariates if not sheet.has(name)]
-    sampled = [
-        c for c in absent if request.covariate_grid and not (stations and stations.sheet.has(c))
-    ]
-    borrowed = tuple(name for name in absent if stations and name not in sampled)
     names = [*time, *(place if own_place else ()), *values, *listed(request.error)]
     names += [name for name in request.covariates if name not in (*borrowed, *sampled, *place)]
     names += listed(station)
@@ -99,13 +110,8 @@ def lay_out(
         if name not in used and sheet.header.count(name) == 1
     ]
     cells, unlisted = sheet.select([*names, *quantities]), None
-    if stations and station and (borrowed or not own_place):
-        rows = stations.find(labels(sheet.column(station)))
-        if (unlisted := rows < 0).all():
-            raise ValueError(
-                f"{Column(sheet.column(station)).first(unlisted)}, and neither it nor any other "
-                f"is in the column {stations.key!r} of --stations"
-            )
+    if stations and rows is not None:
+        unlisted = rows < 0
         with naming(stations.name):
             found = stations.describe(rows, request, not own_place, borrowed, parse_options)
         cells = cells.assign(**found)
@@ -124,6 +130,24 @@ def lay_out(
     )
     units = {name: sheet.units_of(name) for name in names}
     return Layout(cells, columns, station, tuple(quantities), units, unlisted, sheet.notes)
+
+
+def _long(
+    sheet: Sheet, request: Request, stations: Stations | None, station: str | None, named: list[str]
+) -> tuple[Sheet, list[str], str | None, tuple[str, ...]]:
+    """The sheet with a row for each reading, and its columns of time, station and values."""
+    values, part = request.values, []
+    is_wide = stations is not None and not (station and sheet.has(station))
+    if not (is_wide or request.survey):
+        sheet, values, part = melt_times(sheet, values)
+    time = []
+    if not request.survey:
+        time = guessing.choose_time(sheet, request.time, [*named, *values, *part])
+        time += [name for name in part if name not in time]
+    if stations and is_wide:
+        station = station or "station"
+        sheet, values = melt_stations(sheet, stations, time, station, values)
+    return sheet, time, station, values
 
 
 def selected(sheet: Sheet, conditions: Sequence[tuple[str, str]]) -> Sheet:
@@ -184,7 +208,9 @@ def join(layouts: Mapping[str, Layout], decimal_given: bool) -> Layout:
         first,
         cells=cells,
         station=first.station if all(layout.station for layout in layouts.values()) else None,
-        unlisted=np.concatenate(unlisted),
+        unlisted=np.concatenate(unlisted)
+        if any(e.unlisted is not None for e in layouts.values())
+        else None,
         notes=tuple(notes),
     )
 

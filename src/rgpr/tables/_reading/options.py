@@ -68,6 +68,7 @@ class Request:
     covariate_grid: Any = None  # the file that supplies any covariate which the tables lack
     crs: str | None = None
     survey: bool = False  # that the table is to be read as one time, whatever it holds
+    key: str | None = None  # what the table of stations calls the column `station`
 
 
 def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Request:
@@ -77,6 +78,9 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
     if geographic and planar:
         raise ValueError("name the coordinate columns with either --lon and --lat, or --x and --y")
     time, values, covariates = (tuple(listed(flags.get(k))) for k in ("time", "value", "covariate"))
+    station, _, key = (flags.get("station") or "").partition("=")
+    if flags.get("stations") is None:
+        station, key = flags.get("station"), None
     survey = [name.lower() for name in time] == ["none"]
     request = Request(
         () if survey else time,
@@ -85,11 +89,12 @@ def make_request(flags: Mapping[str, Any], saved: Columns | None = None) -> Requ
         values,
         covariates,
         flags.get("error"),
-        flags.get("station"),
+        station or None,
         tuple(conditions(flags.get("where"))),
         flags.get("covariate_grid"),
         flags.get("crs"),
         survey,
+        key or None,
     )
     if saved is None:
         return request

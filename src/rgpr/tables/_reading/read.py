@@ -15,12 +15,12 @@ from rgpr.tables._reading.cells.column import naming
 from rgpr.tables._reading.cleaning import Earlier, Table, clean
 from rgpr.tables._reading.clock import Clock
 from rgpr.tables._reading.covariates.cells import as_cells
-from rgpr.tables._reading.headings import Wanted
 from rgpr.tables._reading.layout import Layout, join, lay_out, wanted_for
 from rgpr.tables._reading.options import Request, listed, make_request
 from rgpr.tables._reading.sources import Source, only_sheet, sheets_of
 from rgpr.tables._reading.stations import Stations
 from rgpr.tables._reading.survey import check_places
+from rgpr.tables._reading.wanted import Wanted
 
 
 @taking(ReadOptions)
@@ -62,7 +62,7 @@ def read(
     data = dict(zip(columns.names, (times, *readings.place.T, *readings.values.T), strict=True))
     if readings.covariates is not None:
         data = data | as_cells(readings.covariates, columns) | data
-    asked = {columns.error: readings.error, options.get("station"): table.names}
+    asked = {columns.error: readings.error, make_request(options).station: table.names}
     data |= {name: cells for name, cells in asked.items() if name}
     frame = pd.DataFrame(data, index=table.rows)
     frame.attrs |= {"skipped": list(table.skipped), "warnings": warn_of_doubts(table)}
@@ -111,7 +111,7 @@ def read_files(flags: Mapping[str, Any], saved: Earlier | None = None) -> Table:
             )
     layout = join(layouts, "decimal" in parse_options)
     with naming(next(iter(layouts)) if len(layouts) == 1 else None):
-        named = request.station is not None or stations is not None
+        named = bool(request.station or stations) or layout.unlisted is not None
         table = clean(layout, parse_options, named, request.covariate_grid, saved)
         if table.columns.survey and not request.survey:
             check_places(table.readings.sites())
@@ -141,8 +141,9 @@ def _taken(
 def _stations(source: Source | None, request: Request, encoding: str | None) -> Stations | None:
     if source is None:
         return None
-    names = tuple(filter(None, (request.station, *request.place, *request.covariates)))
-    wanted = Wanted(names, (("station",), ("lon", "x"), ("lat", "y")))
-    name, sheet = only_sheet(source, wanted, encoding)
-    with naming(name := name or "stations"):
-        return Stations.of(name, sheet, request.station)
+    names = (request.key or request.station, *request.place, *request.covariates)
+    roles = (("station",), ("lon", "x"), ("lat", "y"))
+    name, sheet = only_sheet(
+        source, Wanted(tuple(filter(None, names)), roles, everything=True), encoding
+    )
+    return Stations(name or "stations", sheet, request.key)

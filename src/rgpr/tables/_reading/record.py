@@ -13,12 +13,13 @@ from rgpr.tables._options import ParseOptions
 from rgpr.tables._reading.cells.column import describe_rows, naming
 from rgpr.tables._reading.cells.conversion import Converter
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import ZONE_ROLES, Wanted, expand_names
+from rgpr.tables._reading.headings import ZONE_ROLES, expand_names
 from rgpr.tables._reading.layout import selected
 from rgpr.tables._reading.options import conditions, listed
 from rgpr.tables._reading.sources import Source, sheets_of
 from rgpr.tables._reading.times.moments import read_times
 from rgpr.tables._reading.times.stated import with_zone
+from rgpr.tables._reading.wanted import Wanted
 
 
 @dataclasses.dataclass(frozen=True)

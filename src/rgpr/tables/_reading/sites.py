@@ -13,12 +13,13 @@ from rgpr.tables._reading.cleaning import Table
 from rgpr.tables._reading.covariates.cells import terms_of
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.guessing import choose_station, choose_time
-from rgpr.tables._reading.headings import TIME_ROLES, ZONE_ROLES, Wanted, listing, obvious, plainest
+from rgpr.tables._reading.headings import TIME_ROLES, ZONE_ROLES, listing, obvious, plainest
 from rgpr.tables._reading.options import Columns
 from rgpr.tables._reading.places import Places
 from rgpr.tables._reading.sources import Source, only_sheet
 from rgpr.tables._reading.times.moments import read_times
 from rgpr.tables._reading.times.stated import with_zone
+from rgpr.tables._reading.wanted import Wanted
 
 _PLACE_ROLES = (("lon", "x"), ("lat", "y"))
 

@@ -8,7 +8,8 @@ import pandas as pd
 from rgpr.tables._reading.cells.column import naming
 from rgpr.tables._reading.files.opening import open_sheets
 from rgpr.tables._reading.files.sheet import Sheet, from_frame
-from rgpr.tables._reading.headings import Wanted, listing
+from rgpr.tables._reading.headings import listing
+from rgpr.tables._reading.wanted import Wanted
 
 Source = str | os.PathLike[str] | pd.DataFrame
 

@@ -4,9 +4,11 @@ import re
 from collections.abc import Collection
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from rgpr.tables._reading.cells.column import Column
+from rgpr.tables._reading.cells.numbers import are_numbers
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.headings import letters, words
 from rgpr.tables._reading.times.dates import MONTHS
@@ -30,8 +32,7 @@ def column_of_times(sheet: Sheet, taken: Collection[str], by_heading: bool) -> s
     """The first column, apart from those `taken`, whose cells or heading look like times."""
     for name in (name for name in sheet.held if name not in taken):
         cells = sheet.column(name)
-        column = Column(cells.iloc[:: len(cells) // _SAMPLE + 1])
-        if column.is_dated or _are_times(column.rows(np.array(column.text, object))):
+        if _are_times(cells):
             return name
         # A column that never changes tells no times apart. A "geodetic datum" is such a one.
         if by_heading and any(map(_TIME_WORD, words(name))) and cells.nunique() > 1:
@@ -39,8 +40,14 @@ def column_of_times(sheet: Sheet, taken: Collection[str], by_heading: bool) -> s
     return None
 
 
-def _are_times(cells: np.ndarray) -> bool:
-    cells = cells[cells != ""]
+def is_written_date(cells: pd.Series) -> bool:
+    """Whether the cells are times that could not be numbers."""
+    return _are_times(cells) and not are_numbers(Column(cells.iloc[:_SAMPLE]).text).any()
+
+
+def _are_times(whole: pd.Series) -> bool:
+    column = Column(whole.iloc[:: len(whole) // _SAMPLE + 1])
+    cells = [column.text[code] for code in column.codes[~column.blank]]
     return sum(bool(_TIME_CELL(cell)) or _has_month(cell) for cell in cells) > 0.9 * len(cells)
 
 

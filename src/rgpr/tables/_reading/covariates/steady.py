@@ -17,9 +17,10 @@ from rgpr.tables._reading.covariates.cells import Terms, terms_of
 from rgpr.tables._reading.files import limits
 from rgpr.tables._reading.files.limits import Refusal, check_cells, damage
 from rgpr.tables._reading.guessing import choose_place
-from rgpr.tables._reading.headings import Wanted, listing, matches
+from rgpr.tables._reading.headings import listing, matches
 from rgpr.tables._reading.options import Columns, make_request
 from rgpr.tables._reading.sources import Source, only_sheet
+from rgpr.tables._reading.wanted import Wanted
 from rgpr.tables._writing.geography.crs import parse_crs
 from rgpr.tables._writing.geography.extra import need_gis
 

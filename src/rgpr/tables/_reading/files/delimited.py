@@ -14,8 +14,8 @@ from jaxtyping import Bool
 from rgpr.tables._reading.files.header import NUMBER_START, headings, is_data, split
 from rgpr.tables._reading.files.rows import Row, gather
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted
 from rgpr.tables._reading.strings import TEXT, as_list, counting, matching
+from rgpr.tables._reading.wanted import Wanted
 
 _OPENING = 50  # Lines that are always looked at singly, since units may stand among them.
 _CHUNK = 100_000

@@ -5,13 +5,15 @@ import dataclasses
 import re
 from collections.abc import Iterable, Sequence
 
-from rgpr.tables._reading.headings import Wanted
+from rgpr.tables._reading.series import find_series
+from rgpr.tables._reading.wanted import Wanted
 
 DELIMITERS = ",;\t| "
 # Stands for a space within a cell, so that the cell is not split there. Tidying restores it.
 GLUE = "\N{NO-BREAK SPACE}"
 NUMBER_START = re.compile(r"\s*[-+−(<]?[.,]?\d")
 _MARKER = re.compile(r"\ufeff?\s*(?:#+|%+|!+|//)(?:[A-Za-z ]{1,30}:(?=\s)|(?=\s|\w|\"|$))")
+_DIGITS = re.compile(r"[-+.,:/ ]*\d[-\d.,:/ ]*").fullmatch
 _LINES = 1000  # The most lines to search for a header, not counting comments.
 _LINES_TO_DATA = 12
 
@@ -64,6 +66,29 @@ def find_header(lines: Iterable[str], wanted: Wanted) -> Header:
     plain = [i for i, line in enumerate(lines) if line.strip() and not _MARKER.match(line)]
     if not any(line.strip() for line in lines):
         raise ValueError("the file is empty")
+    best = _best_line(lines, plain, wanted)
+    if best and _may_be_preamble(best.cells, wanted):
+        best = _best_line(lines, plain, wanted, best.above) or best
+    return best or _likeliest(lines, plain)
+
+
+def _may_be_preamble(cells: Sequence[str], wanted: Wanted) -> bool:
+    """Whether the best line may only give a place, or head a list of stations, above the header."""
+    filled = [cell for cell in cells if cell]
+    is_pair = is_data(cells) and (len(filled) <= 2 or any(cell[-1] in ":=" for cell in filled))
+    return wanted.time is not None and (is_pair or not wanted.has_time(cells))
+
+
+def _heads_readings(cells: Sequence[str], wanted: Wanted) -> bool:
+    if _may_be_preamble(cells, wanted):
+        return False
+    return not any(map(_DIGITS, cells)) or bool(find_series(cells))
+
+
+def _best_line(
+    lines: list[str], plain: list[int], wanted: Wanted, preamble: int | None = None
+) -> Header | None:
+    """The best header. Under a line of the `preamble`, it needs the time, and data below."""
     best, best_rank, first_row, passed = None, (), 0, 0
     for above, line in enumerate(lines):
         commented = passed == len(plain) or plain[passed] != above
@@ -81,14 +106,18 @@ def find_header(lines: Iterable[str], wanted: Wanted) -> Header:
             cells = headings(line, delimiter)
             if not (score := wanted.score(cells)):
                 continue
+            if preamble is not None and (above <= preamble or not _heads_readings(cells, wanted)):
+                continue
             below = {i: lines[i] for i in plain[passed : passed + _LINES_TO_DATA]}
             row, parted_by, width = _first_row(below, delimiter, len(cells))
             # A title may list the names between spaces, so real delimiters rank higher.
             rank = (score, row > 0, not commented, delimiter != " ", width == len(cells))
+            if preamble is not None and not row:
+                continue
             if rank > best_rank or (rank == best_rank and above < first_row):
                 best = Header(cells, above, parted_by, commented, score)
                 best_rank, first_row = rank, row
-    return best or _likeliest(lines, plain)
+    return best
 
 
 def _first_row(lines: dict[int, str], delimiter: str, width: int) -> tuple[int, str, int]:
@@ -116,13 +145,21 @@ def _likeliest(lines: list[str], plain: list[int]) -> Header:
     return Header(headings(lines[above], delimiter), above, delimiter, False, 0)
 
 
-def best_row(rows: Sequence[Sequence[str]], wanted: Wanted) -> tuple[tuple[int, bool], int]:
+def best_row(
+    rows: Sequence[Sequence[str]], wanted: Wanted, preamble: int | None = None
+) -> tuple[tuple[int, bool], int]:
     """The rank and position of the header in a grid of cells."""
     best = (0, False), next((i for i, row in enumerate(rows) if any(row)), 0)
     for above, row in enumerate(rows[:_LINES]):
-        if score := wanted.score([cell.strip() for cell in row]):
+        cells = [cell.strip() for cell in row]
+        if preamble is not None and (above <= preamble or not _heads_readings(cells, wanted)):
+            continue
+        if score := wanted.score(cells):
             rank = score, any(map(is_data, rows[above + 1 : above + _LINES_TO_DATA]))
             best = max(best, (rank, above), key=lambda found: found[0])
             if rank == (wanted.full_score, True):
                 break
+    if preamble is None and best[0][0] and _may_be_preamble(rows[best[1]], wanted):
+        rank, above = best_row(rows, wanted, best[1])
+        return (max(rank, best[0]), above) if all(rank) else best
     return best

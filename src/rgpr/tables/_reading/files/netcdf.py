@@ -14,8 +14,9 @@ import pandas as pd
 
 from rgpr.tables._reading.files.limits import Refusal, check_bytes, check_cells, damage
 from rgpr.tables._reading.files.sheet import Sheet, from_frame
-from rgpr.tables._reading.headings import Wanted, matches
+from rgpr.tables._reading.headings import matches
 from rgpr.tables._reading.times.counts import counts_time, from_counts
+from rgpr.tables._reading.wanted import Wanted
 
 NETCDF = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 # What the units, standard name or CF role of a coordinate can be.
@@ -32,7 +33,7 @@ _ROLES = {
 def read_netcdf(source: Path | bytes, wanted: Wanted) -> Sheet:
     with open_netcdf(source) as file:
         # Here, a further variable may add a dimension.
-        return _flatten(file, dataclasses.replace(wanted, readings=False))
+        return _flatten(file, dataclasses.replace(wanted, time=None))
 
 
 @contextlib.contextmanager

@@ -4,18 +4,22 @@ import bz2
 import gzip
 import io
 import lzma
+import os
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path, PurePosixPath
 
 from rgpr.tables._reading.files import limits
+from rgpr.tables._reading.files.features import SHAPEFILE, SIDECARS, features_suffix, read_features
+from rgpr.tables._reading.files.ghcn import read_ghcn
 from rgpr.tables._reading.files.limits import ZIP, check_bytes, zip_archive
 from rgpr.tables._reading.files.netcdf import NETCDF, read_netcdf
 from rgpr.tables._reading.files.parquet import read_parquet
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.files.text import read_text
 from rgpr.tables._reading.files.workbook import read_workbook
-from rgpr.tables._reading.headings import Wanted
+from rgpr.tables._reading.wanted import Wanted
 
 _UNPACKERS = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -32,13 +36,14 @@ _OTHER_KINDS = {
     b"\x28\xb5\x2f\xfd": "packed by zstd",
     b"7z\xbc\xaf": "packed by 7-Zip",
     b"Rar!": "packed by RAR",
-    b"<!DOCTYPE": "a web page",
-    b"<!doctype": "a web page",
-    b"<html": "a web page",
-    b"<?xml": "XML",
-    b'{"': "JSON",
-    b'[{"': "JSON",
+    b"II*\0": "a TIFF",
+    b"MM\0*": "a TIFF",
     **dict.fromkeys([*_UNPACKERS, *ZIP], "an archive within an archive"),
+}
+_OTHER_TEXTS = {
+    "a web page": rb"(?i:<!doctype|<html)",
+    "XML": rb"<\?xml",
+    "JSON": rb'(?:\[\s*)?\{\s*"|\[\s*\[',
 }
 
 
@@ -54,12 +59,27 @@ def open_sheets(
         check_bytes(path.stat().st_size)
     with open(path, "rb") as file:
         content = _decompress(_read(file))
+    if content.startswith(SHAPEFILE):
+        beside = (
+            path.with_suffix(case(key)) for key in SIDECARS for case in (str.lower, str.upper)
+        )
+        found = [each for each in beside if each.is_file()]
+        check_bytes(sum(each.stat().st_size for each in found))
+        return {"": read_features(content, {p.suffix.lower(): p.read_bytes() for p in found}, tab)}
     if not content.startswith(ZIP) or _is_workbook(content):
         return {"": _parse(content, wanted, encoding, tab)}
-    sheets, errors = {}, {}
-    for name, member in _members(content):
+    sheets, errors, members = {}, {}, dict(_members(content))
+    for name, member in members.items():
+        stem, suffix = os.path.splitext(name)
         try:
-            sheets[name] = _parse(member, wanted, encoding, tab)
+            if suffix.lower() == ".shp":
+                parts = {
+                    n[len(stem) :].lower(): m for n, m in members.items() if n.startswith(stem)
+                }
+                sidecars = {key: parts[key] for key in SIDECARS if key in parts}
+                sheets[name] = read_features(member, sidecars, tab)
+            elif suffix.lower() not in SIDECARS:
+                sheets[name] = _parse(member, wanted, encoding, tab)
         except ValueError as error:
             errors[name] = f"{name}: {error}"
     if not sheets:
@@ -81,10 +101,16 @@ def _parse(content: bytes, wanted: Wanted, encoding: str | None, tab: str | None
         return read_parquet(content, wanted)
     if content.startswith(_OLD_WORKBOOK) or _is_workbook(content):
         return read_workbook(content, wanted, tab)
-    kind = next((kind for start, kind in _OTHER_KINDS.items() if content.startswith(start)), None)
+    if features_suffix(content):
+        return read_features(content, {}, tab)
+    start = content[:200].removeprefix(b"\xef\xbb\xbf").lstrip()
+    kind = next((kind for kind, text in _OTHER_TEXTS.items() if re.match(text, start)), None)
+    kind = kind or next(
+        (kind for start, kind in _OTHER_KINDS.items() if content.startswith(start)), None
+    )
     if kind or (kind := "a tar archive" * (content[257:263] in (b"ustar\0", b"ustar "))):
         raise ValueError(f"this is {kind}: save the table as CSV, Excel, Parquet or NetCDF")
-    return read_text(content, wanted, encoding)
+    return read_ghcn(content) or read_text(content, wanted, encoding)
 
 
 def _read(file: io.BufferedIOBase) -> bytes:

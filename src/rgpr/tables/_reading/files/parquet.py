@@ -6,7 +6,7 @@ import pandas as pd
 
 from rgpr.tables._reading.files.limits import check_bytes, check_cells, damage
 from rgpr.tables._reading.files.sheet import Sheet, from_frame
-from rgpr.tables._reading.headings import Wanted
+from rgpr.tables._reading.wanted import Wanted
 
 
 def read_parquet(content: bytes, wanted: Wanted) -> Sheet:

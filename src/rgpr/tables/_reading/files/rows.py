@@ -11,8 +11,9 @@ import pandas as pd
 from rgpr.tables._reading.cells.column import tidy
 from rgpr.tables._reading.files.header import NUMBER_START, is_data, uncomment
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted, matches, obvious
+from rgpr.tables._reading.headings import matches, obvious
 from rgpr.tables._reading.strings import TEXT
+from rgpr.tables._reading.wanted import Wanted
 
 Row = tuple[int, list[str]]  # with the line on which it starts
 

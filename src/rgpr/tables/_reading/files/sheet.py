@@ -1,7 +1,7 @@
 """The one form that every source takes before its cells are converted."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,16 @@ class Sheet:
     units: Mapping[str, str] = dataclasses.field(default_factory=dict)
     roles: Mapping[str, str] = dataclasses.field(default_factory=dict)  # that the file declares
     notes: tuple[tuple[str, str], ...] = ()  # a label and a text, for the summary
+    listed: "Sheet | None" = None  # the stations, if the file lists them above its header
 
     @property
     def held(self) -> list[str]:
         """The headings whose cells are here, and that no other column shares."""
         return [str(name) for name in self.cells.columns if self.header.count(name) == 1]
+
+    def headings(self, names: Iterable[str]) -> list[str]:
+        """Those that match any of the names."""
+        return [self.header[i] for name in names for i in matches(self.header, name)]
 
     def assign(self, columns: Mapping[str, Any]) -> "Sheet":
         header = [*self.header, *(name for name in columns if name not in self.header)]

@@ -8,15 +8,15 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from rgpr.tables._reading.cells.column import describe_rows
-from rgpr.tables._reading.files.delimited import read_delimited
 from rgpr.tables._reading.files.header import Header, find_header, headings, is_data, split
 from rgpr.tables._reading.files.limits import check_cells
-from rgpr.tables._reading.files.rows import gather, has_row_names
+from rgpr.tables._reading.files.lines import read_lines
+from rgpr.tables._reading.files.preamble import read_preamble
+from rgpr.tables._reading.files.rows import gather
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.files.spaces import with_tabs
-from rgpr.tables._reading.headings import Wanted, listing
+from rgpr.tables._reading.headings import listing
 from rgpr.tables._reading.strings import as_arrow, as_list, as_series, compute, matching, rewritten
+from rgpr.tables._reading.wanted import Wanted
 
 _OPENING_BYTES = 2_000_000
 _COMMENT = re.compile(r"\ufeff?(?:#|%|//)(?:[#%]|\s|$)").match
@@ -30,29 +30,21 @@ _MARKS = {
 
 def read_text(content: bytes, wanted: Wanted, encoding: str | None) -> Sheet:
     encoding, header = _find_encoding(content, wanted, encoding)
-    if not header.score:
-        if any(re.search("[\0-\x08]", cell) for cell in header.cells):
+    if header.score < max(wanted.full_score, 1):
+        start = _lines(content[:4096], encoding).read()
+        if len(re.findall("[\0-\x08\x0e-\x19]", start)) > len(start) / 50:
             raise ValueError("this is not text: save the table as CSV, Excel, Parquet or NetCDF")
+    if not header.score:
         if is_data(header.cells, 2):
             raise ValueError(
                 f"line {header.above + 1} has {listing(header.cells)}, and no line names "
                 "the columns: add a header above it"
             )
         return gather(header.cells, [], wanted)
-    top, lines = _body(content, encoding, header, wanted)
-    cells, delimiter = header.cells, header.delimiter
-
-    if delimiter == " ":
-        cells, lines, torn = with_tabs(cells, top, lines)
-        sheet = read_delimited(cells, lines, wanted, "\t", delimiter)
-        reason = "too few cells to tell which is blank, so none is used"
-        return sheet.noting("Warning", describe_rows(torn, reason)) if len(torn) else sheet
-
-    opening = list(filter(str.strip, as_list(lines.iloc[:50])))
-    quoted = all(line.startswith('"') for line in opening)
-    if has_row_names([split(line, delimiter) for line in opening], cells, quoted):
-        cells = ["", *cells]
-    return read_delimited(cells, lines, wanted, delimiter, delimiter)
+    lines = _numbered_lines(content, encoding)
+    top, body = _body(lines, header, wanted)
+    preamble = read_preamble(lines, header.above, header.cells, header.delimiter, wanted)
+    return preamble.added_to(read_lines(header.cells, top, body, header.delimiter, wanted))
 
 
 def _encodings(content: bytes, wanted: Wanted) -> Iterator[str]:
@@ -101,13 +93,16 @@ def _lines(content: bytes, encoding: str) -> io.TextIOWrapper:
     return io.TextIOWrapper(io.BytesIO(content), encoding, errors="replace")
 
 
-def _body(content: bytes, encoding: str, header: Header, wanted: Wanted) -> tuple[str, pd.Series]:
-    """The header's line, and those under it by number, with comments and titles made blank."""
+def _numbered_lines(content: bytes, encoding: str) -> pd.Series:
     # pandas compares text only as far as its first zero byte.
     text = _lines(content, encoding).read().replace("\0", "\ufffd")
     check_cells(count := text.count("\n") + 1)
     numbers = pd.RangeIndex(1, count + 1, name="line")
-    lines = as_series(compute.split_pattern(as_arrow([text]), "\n").values, numbers)
+    return as_series(compute.split_pattern(as_arrow([text]), "\n").values, numbers)
+
+
+def _body(lines: pd.Series, header: Header, wanted: Wanted) -> tuple[str, pd.Series]:
+    """The header's line, and those under it, with comments and titles made blank."""
     *above, top = as_list(lines.iloc[: header.above + 1])
     titles = {line for line in above if not is_data(split(line, header.delimiter), 2)}
 

@@ -4,11 +4,16 @@ import datetime
 import io
 import re
 
+import pandas as pd
+
 from rgpr.tables._reading.files.header import best_row
 from rgpr.tables._reading.files.limits import ZIP, Refusal, check_cells, damage, zip_archive
+from rgpr.tables._reading.files.preamble import read_preamble
 from rgpr.tables._reading.files.rows import gather
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import Wanted, listing, matches
+from rgpr.tables._reading.headings import listing, matches
+from rgpr.tables._reading.strings import as_series
+from rgpr.tables._reading.wanted import Wanted
 
 _ADDRESS = re.compile(rb"""\sr\s*=\s*["']([A-Za-z]*)(\d+)""")
 
@@ -38,7 +43,11 @@ def read_workbook(content: bytes, wanted: Wanted, tab: str | None) -> Sheet:
             f"the sheets {listing([name, *rivals])} all have the columns: choose one with --sheet"
         )
     rows, above = tabs[name], found[name][1]
-    return gather(rows[above], enumerate(rows[above + 1 :], above + 2), wanted)
+    lines = as_series(
+        ["\t".join(row) for row in rows], pd.RangeIndex(1, len(rows) + 1, name="line")
+    )
+    preamble = read_preamble(lines, above, [cell.strip() for cell in rows[above]], "\t", wanted)
+    return preamble.added_to(gather(rows[above], enumerate(rows[above + 1 :], above + 2), wanted))
 
 
 def _check_extent(content: bytes) -> None:

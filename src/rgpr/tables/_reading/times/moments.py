@@ -11,12 +11,12 @@ from rgpr.tables._options import DateOrder
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.cells.conversion import Converter, Mask, Numbers
 from rgpr.tables._reading.cells.numbers import are_numbers
-from rgpr.tables._reading.headings import ZONE, obvious
+from rgpr.tables._reading.headings import DAY_OF_MONTH, ZONE, obvious
 from rgpr.tables._reading.strings import as_list, as_series, matching
 from rgpr.tables._reading.times import digits, zones
 from rgpr.tables._reading.times.clocks import split_stamps, time_of_day
 from rgpr.tables._reading.times.counts import from_counts
-from rgpr.tables._reading.times.dates import parse_days
+from rgpr.tables._reading.times.dates import DAY, parse_days
 from rgpr.tables._reading.times.parts import assign_parts, is_clock, joined_date, since_midnight
 
 _FIRST_SECOND, _LAST_SECOND = -62135596800, 253402300799  # Of the years 1 and 9999.
@@ -34,15 +34,16 @@ def read_times(
 
     The columns `place` say which rows form a series, whose order settles the hour that repeats.
     """
-    zone = convert.columns.get(ZONE)
-    columns = [convert.columns[n] for n in names if not obvious([n], "zone") and n != ZONE]
+    zone, day = convert.columns.get(ZONE), convert.columns.get(DAY_OF_MONTH)
+    apart = (ZONE, DAY_OF_MONTH, *obvious(names, "zone"))
+    columns = [convert.columns[name] for name in names if name not in apart]
     columns = columns or [convert.columns[names[0]]]
     parts = assign_parts(columns) if len(columns) > 1 else {"date": columns[0]}
     date = parts.get("date") or joined_date(parts)
     convert.columns[date.name] = date
     timezone = convert.parse_options.get("timezone")
     if (found := _wall_times(convert, date)) is None:
-        if len(columns) > 1:
+        if len(columns) > 1 or day:
             raise ValueError(f"{date.first(~date.blank)}, {_NOT_A_DATE}, or --time-units")
         return convert.positions(date.name), False, date.name
     wall, stated = found
@@ -50,6 +51,8 @@ def read_times(
     if is_clock(date):
         advice = "not a date but a time of day: give --time for the date's column too"
     wall = convert.readable(date.name, wall, advice)
+    if day:
+        wall = _on_days(convert, date, wall, day)
 
     for role in ("hour", "minute", "second"):
         if column := parts.get(role):
@@ -60,6 +63,20 @@ def read_times(
     if column := zone or parts.get("zone"):
         stated = np.where(stated == "", column.rows(np.array(column.text, object)), stated)
     return _in_utc(convert, date, wall, stated, timezone, place) / 1e6, True, date.name
+
+
+def _on_days(convert: Converter, month: Column, wall: Numbers, day: Column) -> Numbers:
+    """Move the start of each row's month on to its day, or to NaN if the month is too short."""
+    months = wall.astype("datetime64[us]").astype("datetime64[M]")
+    start, end = ((months + i).astype("datetime64[us]").astype(np.int64) for i in (0, 1))
+    if (late := wall >= np.where(np.isnan(wall), np.inf, start + DAY)).any():
+        raise ValueError(
+            f"{month.first(late)}, but with a column for each day a row's date must be a month, "
+            "or the first of one: check --date-order"
+        )
+    wall = wall + (convert.parse(day.name) - 1) * DAY
+    convert.gaps[month.name]["has no such day"] = beyond = wall >= end
+    return np.where(beyond, np.nan, wall)
 
 
 def _wall_times(convert: Converter, column: Column) -> tuple[Numbers, np.ndarray] | None:

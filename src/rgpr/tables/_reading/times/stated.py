@@ -8,7 +8,7 @@ import pandas as pd
 
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import ZONE, ZONE_ROLES, letters, obvious, words
+from rgpr.tables._reading.headings import DAY_OF_MONTH, ZONE, ZONE_ROLES, letters, obvious, words
 from rgpr.tables._reading.times.clocks import split_stamp
 from rgpr.tables._reading.times.zones import is_zone, stated_offset
 
@@ -60,6 +60,7 @@ def _sample(sheet: Sheet, name: str) -> Column:
 
 
 def _has_time_of_day(sheet: Sheet, time: list[str]) -> bool:
+    time = [name for name in time if name != DAY_OF_MONTH] or time
     if len(time) > 1:
         return len(obvious(time, "year", "month", "day")) < len(time)
     if (column := _sample(sheet, time[0])).is_dated:
