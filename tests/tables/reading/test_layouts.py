@@ -201,12 +201,23 @@ def test_headings_of_station_and_quantity(read, form):
         for name in cells
         for quantity, more in (("Air temp", 0), ("Dew point", 5))
     }
-    text = pd.DataFrame(both).to_csv()
+    text = pd.DataFrame(both).to_csv(sep="\t")
     got = read(text, stations=STATIONS, value=["air temp", "Dew point"])
     assert_same(got, table())
     assert set(got["Dew point"] - got["air temp"]) == {5}
     with pytest.raises(ValueError, match="'Air temp', 'Dew point': choose with --value"):
         read(text, stations=STATIONS)
+
+
+def test_a_row_of_stations_over_a_row_of_quantities(read):
+    cells = table().pivot(index="time", columns="id", values="v")
+    text = "time,260,270,280,260,270,280\n,rh,rh,rh,temp,temp,temp\n"
+    text += pd.concat([cells + 1, cells], axis=1).to_csv(header=False)
+    assert_same(read(text, stations=STATIONS, value="temp"), table())
+
+
+def test_points_as_well_known_text(read):
+    assert_same(read("WKT,time,v\n" + rows("POINT ({lon} {lat}),{time},{v}", table())), table())
 
 
 def test_rows_of_coordinates_above_a_column_for_each_station(read):
@@ -278,3 +289,12 @@ def test_unrecognised_times_do_not_make_a_survey(read, frame, cause):
     with pytest.raises(ValueError, match=f"{cause}.*--time"):
         read(frame.to_csv(index=False), value="zinc")
     assert len(read(frame.to_csv(index=False), value="zinc", time="none")) == len(frame)
+
+
+def test_a_list_of_stations_in_an_archive_is_no_survey(tmp_path):
+    with zipfile.ZipFile(path := tmp_path / "a.zip", "w") as archive:
+        archive.writestr("stations.csv", STATIONS.assign(hoogte=[3, 4, 5]).to_csv(index=False))
+        archive.writestr("readings.csv", table()[["id", "time", "v"]].to_csv(index=False))
+    with pytest.raises(ValueError, match="readings.csv.*--stations"):
+        tables.read(path, value=None)
+    assert_same(tables.read(path, value=None, stations=path), table())

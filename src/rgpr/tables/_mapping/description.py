@@ -94,4 +94,6 @@ def _describe_covariates(job: Job) -> Lines:
 def describe_model(job: Job, progress: Progress) -> Lines:
     """The model as it stands at `job.start` or `job.end`."""
     model = description.describe_model(job.setup, job.plan.design, progress.tracker)
+    if job.plan.columns.survey:
+        return [line for line in model if line[0] not in ("Timescale", "Cycles")]
     return model + description.describe_restarts(job.setup, progress.tracker, job.plan.clock.label)

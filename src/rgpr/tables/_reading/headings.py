@@ -41,6 +41,7 @@ _ROLES = {
         f"(?:.*latitud(?:e|ine)?|{_OF_SITE}?lat){_DEGREES}",
         "geo[a-z]*breite|breitengrad|breedtegraad",
     ],
+    "geometry": ["(?:the)?geom(?:etry)?|wkt(?:geom)?|shape|point|location"],
     "side": ["(?:long?|longitude|lat|latitude)(?:ew|ns|hem.*|dir.*|ref)|ew|ns|hemisphere"],
     "x": ["(?:utm|point)?(?:x|easting)(?:m|km|coord)?"],
     "y": ["(?:utm|point)?(?:y|northing)(?:m|km|coord)?"],
@@ -112,6 +113,10 @@ def plainest(header: Sequence[str], role: str) -> list[str]:
     keys = {cell: letters(split_units(cell)[0]) for cell in header}
     tiers = ([cell for cell, key in keys.items() if re.fullmatch(p, key)] for p in _ROLES[role])
     return next(filter(None, tiers), [])
+
+
+def has_coordinates(header: Sequence[str]) -> bool:
+    return any(all(obvious(header, role) for role in pair) for pair in (("lon", "lat"), "xy"))
 
 
 def expand_names(header: Sequence[str], names: Sequence[str]) -> list[str]:

@@ -99,7 +99,8 @@ def read_files(flags: Mapping[str, Any], saved: Earlier | None = None) -> Table:
     empty = None
     for source in [given] if isinstance(given, pd.DataFrame) else listed(given):
         for name, sheet in sheets_of(source, wanted, encoding, flags.get("sheet")).items():
-            if len(sheet.cells) == 0 and wanted.score(sheet.header) == wanted.full_score:
+            is_whole = wanted.score(sheet.header) == wanted.full_score
+            if len(sheet.cells) == 0 and (is_whole or (stations and wanted.has_time(sheet.header))):
                 empty = name  # One of many files may well have no readings.
                 continue
             with naming(name):

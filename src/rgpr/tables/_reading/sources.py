@@ -19,11 +19,11 @@ def sheets_of(
 ) -> dict[str, Sheet]:
     """The sheets of a file or DataFrame, keyed by the name that messages give each."""
     if not isinstance(source, str | os.PathLike):
-        return {"": from_frame(source).with_hemispheres()}
+        return {"": from_frame(source).with_points().with_hemispheres()}
     with naming(source):
         sheets = open_sheets(Path(source), wanted, encoding, tab)
     return {
-        os.path.join(source, name) if name else str(source): sheet.with_hemispheres()
+        os.path.join(source, name) if name else str(source): sheet.with_points().with_hemispheres()
         for name, sheet in sheets.items()
     }
 

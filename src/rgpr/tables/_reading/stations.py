@@ -44,7 +44,8 @@ class Stations:
 
     def keyed(self, column: pd.Series) -> "Stations":
         """The table with `key` set to the column that holds the names in a column of readings."""
-        names = pd.unique(labels(column))
+        if not len(names := pd.unique(labels(column))):
+            raise ValueError("the table has a header but no rows")
         rows = {key: self._rows(key, names) for key in self._keys()}
         counts = {key: int((found >= 0).sum()) for key, found in rows.items()}
         listing_any = [key for key in rows if counts[key]]

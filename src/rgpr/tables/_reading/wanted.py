@@ -34,6 +34,10 @@ class Wanted:
             return bool(matches(header, expand_names(header, self.time)[0]))
         return self.time is None or bool(obvious(header, *TIME_ROLES))
 
+    def rank(self, header: Sequence[str]) -> tuple[bool, int]:
+        """Orders a file's tables, so that a list of stations does not pass for a survey."""
+        return len(header) > 1 and self.has_time(header), self.score(header)
+
     def keeps(self, header: Sequence[str]) -> list[int]:
         # Readings that may be a survey, or need reshaping, can need any of their columns.
         is_unusual = self.time is not None and (
@@ -41,10 +45,6 @@ class Wanted:
         )
         if self.everything or is_unusual:
             return list(range(len(header)))
-        return self.named(header)
-
-    def named(self, header: Sequence[str]) -> list[int]:
-        """The positions of the headings that are wanted by name or by role."""
         roles = ["side", *self.optional_roles, *(r for roles in self.guessed for r in roles)]
         names = [*expand_names(header, self.names), *self.optional, *obvious(header, *roles)]
         return sorted({i for name in names for i in matches(header, name)})

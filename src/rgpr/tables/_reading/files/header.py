@@ -117,6 +117,8 @@ def _best_line(
             if rank > best_rank or (rank == best_rank and above < first_row):
                 best = Header(cells, above, parted_by, commented, score)
                 best_rank, first_row = rank, row
+            if width == len(cells) > 2:
+                break  # Its spaces lie within headings, whatever names they would part.
     return best
 
 

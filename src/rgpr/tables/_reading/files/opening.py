@@ -85,8 +85,9 @@ def open_sheets(
     if not sheets:
         raise ValueError(next(iter(errors.values()), "the zip archive is empty"))
     # Archives also hold notes and lists of stations, which lack some of the columns.
-    best = max(wanted.score(sheet.header) for sheet in sheets.values())
-    tables = {name: sheet for name, sheet in sheets.items() if wanted.score(sheet.header) == best}
+    ranks = {name: wanted.rank(sheet.header) for name, sheet in sheets.items()}
+    best = max(ranks.values())
+    tables = {name: sheet for name, sheet in sheets.items() if ranks[name] == best}
     kinds = {PurePosixPath(name).suffix for name in tables}
     for name, message in errors.items():
         if PurePosixPath(name).suffix in kinds:

@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 import pandas as pd
 
@@ -13,7 +13,7 @@ from rgpr.tables._reading.cells.numbers import parse_degrees
 from rgpr.tables._reading.files.header import DELIMITERS, headings, is_data, split
 from rgpr.tables._reading.files.lines import read_lines
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import TIME_ROLES, matches, obvious, plainest
+from rgpr.tables._reading.headings import TIME_ROLES, has_coordinates, matches, obvious, plainest
 from rgpr.tables._reading.strings import as_list, as_series, matching
 from rgpr.tables._reading.times.zones import is_zone
 from rgpr.tables._reading.wanted import Wanted
@@ -51,12 +51,12 @@ def read_preamble(
     notes = [_MARKER.sub(lambda m: " " * len(m[0]), line) for line in as_list(lines.iloc[:above])]
     pairs = [(found[1].strip(), tidy(found[2])) for line in notes if (found := _PAIR(line[:500]))]
     facts = {key: cell for key, cell in pairs if not obvious([key], *_PLACE_ROLES, *TIME_ROLES)}
-    needs_place = ("lon", "x") in wanted.guessed or _has_place(wanted.names)
+    needs_place = ("lon", "x") in wanted.guessed or has_coordinates(wanted.names)
     listed, place = None, {}
-    if needs_place and not _has_place(header) and wanted.score(header) < wanted.full_score:
+    if needs_place and not has_coordinates(header) and wanted.score(header) < wanted.full_score:
         listed = _list(notes) or _transposed_list(notes, header, delimiter)
         place = {} if listed else _place(notes, pairs)
-    if not _has_place(keys := listed.header if listed else list(place)):
+    if not has_coordinates(keys := listed.header if listed else list(place)):
         return Preamble(_zone(facts, header))
     key, body = obvious(keys, "lat", "y")[0], lines.iloc[above + 1 :]
     if (again := matching(body, rf"(^|\W){re.escape(key)}(\W|$)")).any():
@@ -65,10 +65,6 @@ def read_preamble(
         return Preamble(_zone(facts, header), listed)
     facts |= {key: tidy(str(listed.cells[key].iloc[0])) for key in listed.held} if listed else place
     return Preamble(_of_station(facts, header, wanted) | _zone(facts, header))
-
-
-def _has_place(header: Sequence[str]) -> bool:
-    return any(all(obvious(header, role) for role in pair) for pair in (("lon", "lat"), "xy"))
 
 
 def _zone(facts: Mapping[str, str], header: list[str]) -> dict[str, str | float]:
@@ -99,7 +95,7 @@ def _place(notes: list[str], pairs: list[tuple[str, str]]) -> dict[str, str]:
         if obvious([key], *_PLACE_ROLES)
         if not math.isnan(parse_degrees(cell)[0]) or _NUMBER(cell)
     ]
-    if not _has_place([key for key, _ in found]):
+    if not has_coordinates([key for key, _ in found]):
         within = (m for line in notes for m in _IN_SENTENCE.findall(line))
         found = [(key, tidy(number + side.upper())) for key, number, side in within]
     for role in ("lon", "lat"):
@@ -111,7 +107,7 @@ def _place(notes: list[str], pairs: list[tuple[str, str]]) -> dict[str, str]:
 def _list(notes: list[str]) -> Sheet | None:
     """The first table among these lines that has coordinates."""
     for (above, top), delimiter in itertools.product(enumerate(notes), DELIMITERS):
-        if not _has_place(cells := headings(top, delimiter)) or is_data(cells):
+        if not has_coordinates(cells := headings(top, delimiter)) or is_data(cells):
             continue
         rows = {}
         for number, line in enumerate(notes[above + 1 :], above + 2):
@@ -137,7 +133,7 @@ def _transposed_list(notes: list[str], header: list[str], delimiter: str) -> She
     rows = [[cell.strip() for cell in split(line, delimiter)] for line in notes]
     rows = [row for row in rows if len(row) == len(header) and is_data(row, 2)]
     columns = {next(filter(None, row)): row for row in rows}
-    if not _has_place(list(columns)):
+    if not has_coordinates(list(columns)):
         return None
     cells = pd.DataFrame(columns | {"station": header})
     cells = cells.loc[[is_data([cell]) for cell in columns[obvious(list(columns), "lat", "y")[0]]]]

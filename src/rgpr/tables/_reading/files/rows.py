@@ -27,7 +27,7 @@ _CHUNK_CELLS = 200_000
 def gather(header: list[str], rows: Iterable[Row], wanted: Wanted, delimiter: str = ",") -> Sheet:
     header = [cell.strip() for cell in header]
     kept = wanted.keeps(header)
-    units, rows = _subheadings(header, iter(rows))
+    below, rows = _subheadings(iter(rows))
     found = kept and wanted.score(header)
     picked = _picked(header, kept, rows, wanted, delimiter) if found else iter(())
     chunks = [pd.DataFrame(index=np.array([], int), columns=kept, dtype=TEXT)]
@@ -36,18 +36,23 @@ def gather(header: list[str], rows: Iterable[Row], wanted: Wanted, delimiter: st
         cells = np.array(cells, object).reshape(len(chunk), -1)
         chunks.append(pd.DataFrame(cells, np.array(numbers), kept, TEXT))
     cells = pd.concat(chunks[1:] or chunks).rename_axis("line")
+    units = dict(zip(header, below, strict=False))
+    if wanted.everything and len(set(zip(header, below, strict=False))) == len(header):
+        # The second row tells equal headings apart, as with a station over each of its quantities.
+        pairs = zip(header, below, strict=False)
+        header = [f"{a} ({b})" if a and b and header.count(a) > 1 else a for a, b in pairs]
     return Sheet(cells.set_axis(pd.Index([header[i] for i in kept], object), axis=1), header, units)
 
 
-def _subheadings(header: list[str], rows: Iterator[Row]) -> tuple[dict[str, str], Iterator[Row]]:
+def _subheadings(rows: Iterator[Row]) -> tuple[list[str], Iterator[Row]]:
     """The units, if a row of them stands under the header, and the rows after such rows."""
-    units = {}
+    units = []
     for line, row in rows:
         if all(_DECORATION.fullmatch(cell.strip()) for cell in row):
             continue
         if units or is_data(row) or not any(map(tidy, row)):
             return units, itertools.chain([(line, row)], rows)
-        units = {name: cell.strip(" #()[]") for name, cell in zip(header, row, strict=False)}
+        units = [cell.strip(" #()[]") for cell in row]
     return units, rows
 
 

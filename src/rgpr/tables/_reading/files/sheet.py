@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from rgpr.tables._reading.headings import listing, matches, obvious, split_units
+from rgpr.tables._reading.headings import has_coordinates, listing, matches, obvious, split_units
+
+_WKT_POINT = r"(?i)^\s*(?:SRID=\d+;)?POINT ?[ZM]* ?\( ?(-?\d+\.?\d*) (-?\d+\.?\d*)[ )]"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +70,15 @@ class Sheet:
     def units_of(self, name: str) -> str | None:
         heading = self.heading(name)
         return self.units.get(heading) or split_units(heading)[1]
+
+    def with_points(self) -> "Sheet":
+        """The sheet with coordinates from cells such as "POINT (6.8 52.9)", if it has no others."""
+        for name in [] if has_coordinates(self.header) else obvious(self.held, "geometry"):
+            points = self.cells[name].astype(object).map(str).str.extract(_WKT_POINT).astype(float)
+            if points.notna().any(axis=None):
+                roles = "xy" if (points.abs() > (360, 90)).any(axis=None) else ("lon", "lat")
+                return self.assign(dict(zip(roles, points.to_numpy().T, strict=True)))
+        return self
 
     def with_hemispheres(self) -> "Sheet":
         """The sheet with the letters of a column such as "EW" appended to their degrees."""

@@ -36,9 +36,13 @@ def read_workbook(content: bytes, wanted: Wanted, tab: str | None) -> Sheet:
     if not tabs:
         raise ValueError("the workbook is empty")
     found = {name: best_row(rows, wanted) for name, rows in tabs.items()}
-    best = max(rank for rank, _ in found.values())
-    name, *rivals = (name for name, (rank, _) in found.items() if rank == best)
-    if rivals and (best[0] == wanted.full_score or all(best)):
+    ranks = {
+        name: (has_data and wanted.has_time(tabs[name][above]), score, has_data)
+        for name, ((score, has_data), above) in found.items()
+    }
+    _, score, has_data = best = max(ranks.values())
+    name, *rivals = (name for name, rank in ranks.items() if rank == best)
+    if rivals and (score == wanted.full_score or (score and has_data)):
         raise ValueError(
             f"the sheets {listing([name, *rivals])} all have the columns: choose one with --sheet"
         )
