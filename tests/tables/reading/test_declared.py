@@ -75,7 +75,7 @@ def test_a_raster_in_another_projection_is_converted(tmp_path):
     rasterio, pyproj = map(pytest.importorskip, ("rasterio", "pyproj"))
     place = {"crs": "EPSG:32633", "transform": rasterio.Affine(1e4, 0, 2e5, 0, -1e4, 56e5)}
     with rasterio.open(
-        path := tmp_path / "a.tif", "w", "GTiff", 20, 20, 1, dtype="f8", **place
+        path := tmp_path / "a.tif", "w", "GTiff", 20, 20, 1, dtype="float64", **place
     ) as file:
         file.write(np.tile(205e3 + 1e4 * np.arange(20), (20, 1)), 1)  # Each pixel's own easting.
     convert = pyproj.Transformer.from_crs(32632, 32633).transform

@@ -84,6 +84,12 @@ def test_an_unclear_zone_needs_the_flag_and_days_need_none(read):
     with pytest.raises(ValueError, match="CST.*--timezone"):
         read(text)
     assert_same(read(text, timezone="Asia/Shanghai"), table())
+    text = "time,tz,lon,lat,v\n" + rows(STAMP + ",Eastern,{lon},{lat},{v}", table(), -5)
+    with pytest.raises(ValueError, match="Eastern.*--timezone"):
+        read(text)
+    assert_same(read(text, timezone="America/New_York"), table())
+    unix = table().assign(time=[t.timestamp() for t in table()["time"]], tz="Asia/Tokyo")
+    assert_same(read(unix.to_csv(index=False), time_units="seconds since 1970-01-01"), table())
     text = "date,tz,lon,lat,v\n" + rows("{time:%F},Asia/Tokyo,{lon},{lat},{v}", table(DAYS))
     assert_same(read(text), table(DAYS))
 
@@ -93,6 +99,7 @@ PLACES = {
     "comments": ("# Station: {name}\n# Latitude (deg N): {lat}\n# Longitude = {lon}\n", 0),
     "sentence": ("{name}\nLocation: 4509E 2072N, Lat {lat} Lon {west} W, 63 metres\n", 0),
     "zone": ("Lat;{lat}\nLon;{lon}\nTime zone;UTC+2\n", 2),
+    "prose": ("Breite: {lat}\nLänge: {lon}\nAll times are in CET.\n", 1),
     "row": ("latitude;longitude;utc_offset_seconds;timezone\n{lat};{lon};3600;CET\n\n", 1),
 }
 
@@ -298,3 +305,12 @@ def test_a_list_of_stations_in_an_archive_is_no_survey(tmp_path):
     with pytest.raises(ValueError, match="readings.csv.*--stations"):
         tables.read(path, value=None)
     assert_same(tables.read(path, value=None, stations=path), table())
+
+
+def test_a_survey_is_mapped_once_and_given_no_date():
+    given = {"lengthscale": 3, "field_sd": 2, "noise_sd": 0.01, "transform": "none"}
+    maps = tables.run(survey(), value="zinc", at=survey(), **given)
+    np.testing.assert_allclose(maps["mean"], [survey()["zinc"]], atol=0.2)
+    assert "survey" in maps.attrs["summary"] and "1970" not in maps.attrs["summary"]
+    with pytest.raises(ValueError, match="--ahead needs times"):
+        tables.run(survey(), value="zinc", ahead=1)

@@ -124,9 +124,8 @@ def choose_place(sheet: Sheet, request: Request) -> tuple[tuple[str, str], bool]
     """The two coordinate columns, and whether they are in degrees."""
     geographic = request.geographic
     if geographic is None:
-        geographic = all(_candidates(sheet, role) for role in ("lon", "lat")) or not all(
-            _candidates(sheet, role) for role in ("x", "y")
-        )
+        is_plain = all(r in sheet.roles or plainest(sheet.header, r, 1) for r in ("lon", "lat"))
+        geographic = is_plain or not all(_candidates(sheet, role) for role in ("x", "y"))
     names = []
     for name, role in zip(request.place, ("lon", "lat") if geographic else "xy", strict=True):
         if name is None:

@@ -30,16 +30,16 @@ _ROLES = {
         ".*tzcd|.*timedatum(?:cd)?|(?:.*timezone|tz)(?:code|name|id|abbr|abbreviation)?",
         "zeitzone|tijdzone|fuseau(?:horaire)?|fuso(?:h?or[aá]rio)|husohorario|zonahoraria",
     ],
-    "maybe zone": [".*(?:tz|zon[ae]|offset|[fh]uso).*"],
+    "maybe zone": [".*tz|tz.*|(?:time|utc|gmt)?(?:zon[ae]|offset)(?:cd|code)?|[fh]uso"],
     "lon": [
         "(?:dec|decimal|nav|x)?(?:lon|long|lng|longitude|longitud)(?:dd|deg|va|e)?|geolaenge",
         f"(?:.*longitud(?:e|ine)?|{_OF_SITE}?(?:lon|long|lng)){_DEGREES}",
-        "geo[a-z]*l(?:ä|ae)nge|l(?:ä|ae)ngengrad|lengtegraad",
+        "(?:geo[a-z]*)?l(?:ä|ae)nge(?:ngrad)?|lengtegraad",
     ],
     "lat": [
         "(?:dec|decimal|nav|x)?(?:lat|latitude|latitud)(?:dd|deg|va|n)?|geobreite",
         f"(?:.*latitud(?:e|ine)?|{_OF_SITE}?lat){_DEGREES}",
-        "geo[a-z]*breite|breitengrad|breedtegraad",
+        "(?:geo[a-z]*)?breite(?:ngrad)?|breedtegraad",
     ],
     "geometry": ["(?:the)?geom(?:etry)?|wkt(?:geom)?|shape|point|location"],
     "side": ["(?:long?|longitude|lat|latitude)(?:ew|ns|hem.*|dir.*|ref)|ew|ns|hemisphere"],
@@ -108,10 +108,12 @@ def obvious(header: Sequence[str], *roles: str) -> list[str]:
     return list(dict.fromkeys(found))
 
 
-def plainest(header: Sequence[str], role: str) -> list[str]:
-    """The headings that fit the best of a role's patterns that any fits."""
+def plainest(header: Sequence[str], role: str, most: int | None = None) -> list[str]:
+    """The headings that fit the best of a role's patterns that any fits, of the first `most`."""
     keys = {cell: letters(split_units(cell)[0]) for cell in header}
-    tiers = ([cell for cell, key in keys.items() if re.fullmatch(p, key)] for p in _ROLES[role])
+    tiers = (
+        [cell for cell, key in keys.items() if re.fullmatch(p, key)] for p in _ROLES[role][:most]
+    )
     return next(filter(None, tiers), [])
 
 

@@ -68,7 +68,8 @@ def lay_out(
     sheet = selected(sheet, request.where)
     named = [*request.values, *request.covariates]
     named += filter(None, (*request.place, request.error, request.station))
-    if is_listed := stations is None and sheet.listed is not None:
+    is_listed = stations is None
+    if is_listed and sheet.listed:
         stations = Stations("the list above the header", sheet.listed)
     station = guessing.choose_station(
         sheet, request.station, [n for n in named if n != request.station]
@@ -90,7 +91,7 @@ def lay_out(
         # A file's own list speaks of its times, where a table of stations only says where they are.
         for name in obvious(stations.sheet.held, "zone")[:1] if is_listed else ():
             sheet = sheet.assign({name: np.append(labels(stations.sheet.column(name)), "")[rows]})
-    sheet, time = with_zone(sheet, time, parse_options.get("timezone"))
+    sheet, time = with_zone(sheet, time, parse_options)
     named += time
 
     if stations and not own_place:

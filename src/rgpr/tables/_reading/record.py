@@ -74,7 +74,7 @@ def _of_sheet(
 ) -> Record:
     time = expand_names(sheet.header, tuple(time))
     time = [] if lenient and not all(map(sheet.has, time)) else time
-    sheet, time = with_zone(sheet, time, flags.get("timezone"))
+    sheet, time = with_zone(sheet, time, select(ParseOptions, flags))
     present = names[:-1] if lenient and not sheet.has(names[-1]) else names
     cells = sheet.select(list(dict.fromkeys([*time, *present])))
     convert = Converter(cells, select(ParseOptions, flags))

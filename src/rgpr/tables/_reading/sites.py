@@ -65,7 +65,7 @@ def read_points(
                 f"the rows of --points need their time, under {listing(columns.times)} as in the "
                 f"readings, and sites with none go to --at; the columns are {listing(sheet.header)}"
             )
-        sheet, times = with_zone(sheet, times, options.get("timezone"))
+        sheet, times = with_zone(sheet, times, options)
         points, convert = _rows(sheet, columns, options, times)
         time, dated, column = read_times(convert, times)
         if np.isnan(time).any():

@@ -5,6 +5,7 @@ import dataclasses
 import re
 from collections.abc import Iterable, Sequence
 
+from rgpr.tables._reading.headings import has_coordinates
 from rgpr.tables._reading.series import find_series
 from rgpr.tables._reading.wanted import Wanted
 
@@ -89,7 +90,7 @@ def _best_line(
     lines: list[str], plain: list[int], wanted: Wanted, preamble: int | None = None
 ) -> Header | None:
     """The best header. Under a line of the `preamble`, it needs the time, and data below."""
-    best, best_rank, first_row, passed = None, (), 0, 0
+    best, best_rank, first_row, passed = None, (0,) * 5, 0, 0
     for above, line in enumerate(lines):
         commented = passed == len(plain) or plain[passed] != above
         passed += not commented
@@ -113,6 +114,14 @@ def _best_line(
             # A title may list the names between spaces, so real delimiters rank higher.
             rank = (score, row > 0, not commented, delimiter != " ", width == len(cells))
             if preamble is not None and not row:
+                continue
+            # Between a header and its data, a row of quantities or units may have a wanted name.
+            is_under = best and above < first_row and best_rank[4] and wanted.has_time(best.cells)
+            if (
+                is_under
+                and wanted.everything
+                and not (wanted.has_time(cells) or has_coordinates(cells))
+            ):
                 continue
             if rank > best_rank or (rank == best_rank and above < first_row):
                 best = Header(cells, above, parted_by, commented, score)

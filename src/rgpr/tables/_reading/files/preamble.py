@@ -15,7 +15,7 @@ from rgpr.tables._reading.files.lines import read_lines
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.headings import TIME_ROLES, has_coordinates, matches, obvious, plainest
 from rgpr.tables._reading.strings import as_list, as_series, matching
-from rgpr.tables._reading.times.zones import is_zone
+from rgpr.tables._reading.times.zones import zones_in
 from rgpr.tables._reading.wanted import Wanted
 
 _MARKER = re.compile(r"^\ufeff?[#%!/*]+")
@@ -26,6 +26,7 @@ _IN_SENTENCE = re.compile(
     r"(?! ?°? ?(?:to|-|\.\.) ?-?\d) ?°?(?: ?deg\w*)? ?(?:([NSEW])(?:[a-z]{1,2}(?:th|st))?\b)?",
     re.IGNORECASE,
 )
+_TIMES_IN = re.compile(r"(?i)\btime(?:s|stamps?)?(?: are| is| given| shown)* in (.*)").search
 _PLACE_ROLES = ("lon", "lat", "x", "y")
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d+)?").fullmatch
 _ONE_EACH = "give each station a file of its own, or list them in --stations"
@@ -51,13 +52,19 @@ def read_preamble(
     notes = [_MARKER.sub(lambda m: " " * len(m[0]), line) for line in as_list(lines.iloc[:above])]
     pairs = [(found[1].strip(), tidy(found[2])) for line in notes if (found := _PAIR(line[:500]))]
     facts = {key: cell for key, cell in pairs if not obvious([key], *_PLACE_ROLES, *TIME_ROLES)}
+    for found in filter(None, map(_TIMES_IN, notes)):
+        if any(zone in found[1] for zone in zones_in(found[1])):  # Unlike "in the west".
+            facts.setdefault("time zone", found[1])
     needs_place = ("lon", "x") in wanted.guessed or has_coordinates(wanted.names)
     listed, place = None, {}
     if needs_place and not has_coordinates(header) and wanted.score(header) < wanted.full_score:
         listed = _list(notes) or _transposed_list(notes, header, delimiter)
         place = {} if listed else _place(notes, pairs)
     if not has_coordinates(keys := listed.header if listed else list(place)):
-        return Preamble(_zone(facts, header))
+        # The station that --station names may still be given here, for --stations to place.
+        keys = obvious([key for key in facts if not matches(header, key)], "station")
+        named = {keys[i]: facts[keys[i]] for name in wanted.names for i in matches(keys, name)}
+        return Preamble(named | _zone(facts, header))
     key, body = obvious(keys, "lat", "y")[0], lines.iloc[above + 1 :]
     if (again := matching(body, rf"(^|\W){re.escape(key)}(\W|$)")).any():
         raise ValueError(f"line {body.index[again][0]} gives the {key} again: {_ONE_EACH}")
@@ -68,10 +75,11 @@ def read_preamble(
 
 
 def _zone(facts: Mapping[str, str], header: list[str]) -> dict[str, str | float]:
-    keys = [] if obvious(header, "zone") else obvious(list(facts), "zone")
-    return {
-        key: facts[key] for key in [k for k in keys if is_zone(facts[k]) or _NUMBER(facts[k])][:1]
-    }
+    """The first stated zone, without any words around it."""
+    for key in [] if obvious(header, "zone") else obvious(list(facts), "zone"):
+        if text := facts[key]:
+            return {key: found[0] if len(found := zones_in(text)) == 1 else text}
+    return {}
 
 
 def _of_station(

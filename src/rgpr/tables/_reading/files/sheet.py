@@ -73,9 +73,14 @@ class Sheet:
 
     def with_points(self) -> "Sheet":
         """The sheet with coordinates from cells such as "POINT (6.8 52.9)", if it has no others."""
-        for name in [] if has_coordinates(self.header) else obvious(self.held, "geometry"):
-            points = self.cells[name].astype(object).map(str).str.extract(_WKT_POINT).astype(float)
-            if points.notna().any(axis=None):
+        for name in (
+            []
+            if has_coordinates(self.header) or self.cells.empty
+            else obvious(self.held, "geometry")
+        ):
+            cells = self.cells[name].astype(object)
+            if cells.iloc[:100].map(str).str.match(_WKT_POINT).any():
+                points = cells.map(str).str.extract(_WKT_POINT).astype(float)
                 roles = "xy" if (points.abs() > (360, 90)).any(axis=None) else ("lon", "lat")
                 return self.assign(dict(zip(roles, points.to_numpy().T, strict=True)))
         return self

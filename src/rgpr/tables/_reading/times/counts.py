@@ -58,9 +58,8 @@ def from_counts(
 
     if months := _MONTHS.get(unit.removesuffix("s").removeprefix("calendar_")):
         return _whole_seconds(_month_starts(first_month + counts * months) + shift), bool(zone)
-    elapsed = counts * duration_seconds(
-        "--time-units", f"1 {_SHORT.get(unit.removesuffix('s'), unit)}"
-    )
+    step = duration_seconds("--time-units", f"1 {_SHORT.get(unit.removesuffix('s'), unit)}")
+    elapsed, tidy = counts * step, tidy and step >= 1
     start = _month_starts(np.array([first_month], float))[0] + shift
     calendar = (calendar or "proleptic_gregorian").lower()
     if calendar == "proleptic_gregorian" or (

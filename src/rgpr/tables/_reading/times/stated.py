@@ -6,31 +6,32 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from rgpr.tables._options import ParseOptions
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.files.sheet import Sheet
 from rgpr.tables._reading.headings import DAY_OF_MONTH, ZONE, ZONE_ROLES, letters, obvious, words
 from rgpr.tables._reading.times.clocks import split_stamp
-from rgpr.tables._reading.times.zones import is_zone, stated_offset
+from rgpr.tables._reading.times.zones import is_zone, stated_offset, zones_in
 
-_IN_HEADING = re.compile(
-    r"(?i:UTC?|GMT) ?[-+] ?\d[\d:.]*|(?<![\w:])[-+]\d\d:?\d\d|[A-Z][a-z]+/[A-Z][\w/]+"
-    r"|(?<=[(\[])(?!LS?T|UT)[A-Z]{2,4}T(?=[)\]])"
-)
+_ABBREVIATION = re.compile("[A-Z]{1,5}").fullmatch
 _LOCAL = {"local", "locale", "lokal", "lokaal", "ortszeit", "lst", "lt"}
 
 
-def with_zone(sheet: Sheet, time: Sequence[str], timezone: str | None) -> tuple[Sheet, list[str]]:
+def with_zone(
+    sheet: Sheet, time: Sequence[str], parse_options: ParseOptions
+) -> tuple[Sheet, list[str]]:
     """The sheet with a column `ZONE` if it states one for the columns `time`, and all their names.
 
-    A heading comes before a column, which may only say where a station is. `timezone` overrules
-    a heading. Dates without a time of day are left as the days that they name.
+    A heading comes before a column, which may only say where a station is. --timezone overrules
+    both, except that it only explains a column of abbreviations. Dates without a time of day are
+    left as the days that they name.
     """
-    time = list(time)
+    time, timezone = list(time), parse_options.get("timezone")
     named = obvious(time[1:], "zone")
-    if not (named or (time and _has_time_of_day(sheet, time))):
+    if not (named or (time and _is_wall_time(sheet, time, parse_options))):
         return sheet, time
     headings = [f"{sheet.heading(name)} ({sheet.units_of(name) or ''})" for name in time]
-    headed = [] if named else list(dict.fromkeys(z for text in headings for z in _zones_in(text)))
+    headed = [] if named else list(dict.fromkeys(z for text in headings for z in zones_in(text)))
     if headed:
         if timezone is not None or [stated_offset(zone) for zone in headed] == [0]:
             return sheet, time
@@ -44,9 +45,14 @@ def with_zone(sheet: Sheet, time: Sequence[str], timezone: str | None) -> tuple[
     for name in named or obvious(sheet.held, *ZONE_ROLES):
         zones = _zones_of(column := Column(sheet.column(name)))
         filled = [zone for zone in zones if zone]
-        if filled and (named or obvious([name], "zone") or all(map(is_zone, filled))):
-            sheet = sheet.assign({ZONE: column.rows(np.array(zones, object))})
-            return sheet, [*time, ZONE]
+        if not (filled and (named or obvious([name], "zone") or all(map(is_zone, filled)))):
+            continue
+        if timezone is not None and not (named or any(map(_ABBREVIATION, column.text))):
+            break
+        sheet = sheet.assign({ZONE: column.rows(np.array(zones, object))})
+        if not named:
+            sheet = sheet.noting("Times", f"those that name no zone are in that of {name!r}")
+        return sheet, [*time, ZONE]
     is_local = timezone is None and any(_LOCAL.intersection(words(text)) for text in headings)
     if is_local and not any(split_stamp(c)[2] for name in time for c in _sample(sheet, name).text):
         note = "the times are headed as local, but are read as UTC: give their --timezone"
@@ -59,19 +65,20 @@ def _sample(sheet: Sheet, name: str) -> Column:
     return Column(cells.iloc[:: len(cells) // 200 + 1])
 
 
-def _has_time_of_day(sheet: Sheet, time: list[str]) -> bool:
+def _is_wall_time(sheet: Sheet, time: list[str], parse_options: ParseOptions) -> bool:
+    """Whether the times are read off a clock, unlike whole days and Unix times."""
     time = [name for name in time if name != DAY_OF_MONTH] or time
     if len(time) > 1:
         return len(obvious(time, "year", "month", "day")) < len(time)
     if (column := _sample(sheet, time[0])).is_dated:
         stamps = column.cells.dropna()
         return stamps.dt.tz is None and bool((stamps != stamps.dt.normalize()).any())
+    if units := parse_options.get("time_units", "").lower():
+        whole_days = units.startswith("d") and not re.search("[.,]", "".join(column.text))
+        return "1970" not in units and not whole_days
+    if layout := parse_options.get("date_format"):
+        return "%H" in layout or "%I" in layout
     return any(split_stamp(cell)[1] or re.fullmatch(r"\d{10,14}", cell) for cell in column.text)
-
-
-def _zones_in(heading: str) -> list[str]:
-    spelled = [zone for zone in _IN_HEADING.findall(heading) if zone.isalpha() or is_zone(zone)]
-    return spelled or [word.upper() for word in words(heading) if is_zone(word.upper())]
 
 
 def _zones_of(column: Column) -> list[str]:

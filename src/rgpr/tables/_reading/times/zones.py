@@ -8,8 +8,14 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
+from rgpr.tables._reading.headings import words
+
 _OFFSET = re.compile(
     r"(?:UTC?|GMT)? ?([-+]) ?(\d\d?(?:\.5|\.75)?)(?::?(\d\d))?(?::00)?h?", re.IGNORECASE
+)
+_IN_TEXT = re.compile(
+    r"(?i:UTC?|GMT) ?[-+] ?\d[\d:.]*|(?<![\w:])[-+]\d\d:?\d\d|[A-Z][a-z]+/[A-Z][\w/]+"
+    r"|(?<=[(\[])(?!LS?T|UT)[A-Z]{2,4}T(?=[)\]])"
 )
 # Hours east of UTC. Those that have several meanings, as in `_UNCLEAR`, need --timezone.
 _ABBREVIATIONS = {
@@ -69,6 +75,12 @@ def is_zone(text: str) -> bool:
     if text.isalpha():
         return len(text) > 2 and (text in _ABBREVIATIONS or text in _UNCLEAR)
     return bool(re.search(r"[:A-Za-z]|^[-+]\d{4}$", text)) and _offset(text) is not None
+
+
+def zones_in(text: str) -> list[str]:
+    """The zones that a heading or a sentence names."""
+    spelled = [zone for zone in _IN_TEXT.findall(text) if zone.isalpha() or is_zone(zone)]
+    return spelled or [word.upper() for word in words(text) if is_zone(word.upper())]
 
 
 def _offset(text: str) -> float | None:
