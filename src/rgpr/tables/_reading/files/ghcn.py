@@ -6,7 +6,7 @@ import pandas as pd
 
 from rgpr.tables._reading.files.limits import check_cells
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.strings import as_series, matching
+from rgpr.tables._reading.strings import as_series, matching, rewritten
 
 _ID, _SLOT = r"[A-Z]{2}[-\w]{9}", 8
 # How a line starts; where each field ends; and how many values follow, each with three flags.
@@ -48,5 +48,6 @@ def _read(text: list[str], pattern: str, ends: dict[str, int], slots: int) -> Sh
         value = lines.str.slice(at, at + 5)
         # The second flag marks a value that failed NOAA's checks.
         failed = matching(lines.str.slice(at + 6, at + 7), r"\S")
-        cells[f"value{slot + 1}"] = value.mask(failed, value + "*").mask(value == "-9999", "")
+        value = rewritten(value.str.replace("-9999", ""), failed, lambda cell: cell and f"{cell}*")
+        cells[f"value{slot + 1}"] = value
     return Sheet(pd.DataFrame(cells), list(cells))

@@ -81,7 +81,7 @@ class Sheet:
             cells = self.cells[name].astype(object)
             if cells.iloc[:100].map(str).str.match(_WKT_POINT).any():
                 points = cells.map(str).str.extract(_WKT_POINT).astype(float)
-                roles = "xy" if (points.abs() > (360, 90)).any(axis=None) else ("lon", "lat")
+                roles = "xy" if (points.abs().to_numpy() > (360, 90)).any() else ("lon", "lat")
                 return self.assign(dict(zip(roles, points.to_numpy().T, strict=True)))
         return self
 

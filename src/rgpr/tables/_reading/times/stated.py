@@ -51,7 +51,7 @@ def with_zone(
             break
         sheet = sheet.assign({ZONE: column.rows(np.array(zones, object))})
         if not named:
-            sheet = sheet.noting("Times", f"those that name no zone are in that of {name!r}")
+            sheet = sheet.noting("Times", f"in the zone that {name!r} gives, unless they name one")
         return sheet, [*time, ZONE]
     is_local = timezone is None and any(_LOCAL.intersection(words(text)) for text in headings)
     if is_local and not any(split_stamp(c)[2] for name in time for c in _sample(sheet, name).text):
