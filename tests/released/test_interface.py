@@ -6,6 +6,7 @@ After adding one, run this file as a script to list it.
 import dataclasses
 import enum
 import inspect
+import re
 from pathlib import Path
 
 import pytest
@@ -68,7 +69,9 @@ def surface():
 @pytest.mark.quick
 def test_the_public_surface_is_the_listed_one():
     listed, found = set(LISTING.read_text().splitlines()), set(surface())
-    assert not listed - found, "programs rely on these"
+    # An argument may gain a default, as the calls that give it still work.
+    given = {re.sub(r" = .*\)$", ")", line) for line in found}
+    assert not listed - found - given, "programs rely on these"
     assert not found - listed, "list these, by running this file as a script"
 
 

@@ -28,6 +28,7 @@ def run(
     Args:
         readings: A row for each reading, in any order. A named index counts as a column.
         time: The column of dates or numbers, or the columns that make a date. None to guess.
+            A survey needs none.
         value: The column to map, or several. None to guess.
         lon, lat: The coordinate columns, in degrees. Obvious ones need not be named.
         x, y: The coordinate columns, if they are planar.
@@ -42,12 +43,14 @@ def run(
         units: The values' units, for the result's attributes.
         progress: Show a progress bar.
         **options: The flags of `rgpr run` that read cells or override a choice, such as
-            `date_order="dmy"`, `every="6h"` or `window=1000`.
+            `date_order="dmy"`, `every="6h"` or `window=1000`, and those that ask for more results,
+            such as `exceed=70`, `quantile=[0.1, 0.9]`, `min=0` or `draws=200`.
 
     Returns:
         `mean`, `sd` and `sd_reading` at each time and place, and `alarm`, `forecast_rmse`,
         `readings` and `window_size` at each time. `attrs["summary"]` is what the command prints.
-        A transform adds `lower`, `upper` and `median`. With `points` there are only the estimates,
+        A transform or a bound adds `lower`, `upper` and `median`, and the results asked for have
+        names like `exceed_70`, `q0.1` and `draws`. With `points` there are only the estimates,
         along a dimension `point`, in the order of the rows.
 
     Raises:

@@ -112,7 +112,7 @@ class FrameBuffer:
         self, figure: Figure, shown: Map, scales: list[_Scales], diagnoses: Sequence[Diagnosis] = ()
     ) -> None:
         plan, units = self.layout.plan, self.layout.units
-        title = f"{plan.columns.time} {plan.clock.label(shown.time)}"
+        title = "" if plan.columns.survey else f"{plan.columns.time} {plan.clock.label(shown.time)}"
         if self.layout.is_forecast(shown.time):
             title += (
                 f": a forecast, from the readings up to {plan.clock.label(self.layout.last_read)}"
