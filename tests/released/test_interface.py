@@ -13,18 +13,35 @@ import pytest
 import typer
 
 import rgpr
-from rgpr import approx, kernels, online, plots, policies, scenarios, solvers, tables
+from rgpr import approx, kernels, online, plots, policies, scenarios, solvers, tables, transforms
 from rgpr._cli import app
+from rgpr._states.atlas.state import Atlas
+from rgpr._states.low_rank.state import LowRankWindow
+from rgpr._states.network.state import Network
 from rgpr.tables._options import Options
+from rgpr.tables._saved_run import SavedRun
 
 LISTING = Path(__file__).with_name("interface.txt")
-MODULES = [rgpr, approx, kernels, online, plots, policies, scenarios, solvers, tables]
+MODULES = [rgpr, approx, kernels, online, plots, policies, scenarios, solvers, tables, transforms]
 # Users get these from rgpr and do not construct them.
 RESULTS = {"Fitted", "Forecast", "Report", "Run", "Scenario", "State", "Window"}
-# Their methods are for the library's own use.
-SETTINGS = ("rgpr.policies", "rgpr.solvers", "rgpr.approx")
-MODULES += [rgpr.transforms]
 RESULTS |= {"Change", "Choice", "Evidence", "Monitor"}
+# Their fields are for the library's own use.
+SETTINGS = ("rgpr.policies", "rgpr.solvers", "rgpr.approx")
+# Users subclass these, or call their methods.
+WITH_METHODS = {
+    "rgpr.approx.Method": approx.Method,
+    "rgpr.kernels.Kernel": kernels.Kernel,
+    "rgpr.policies.Evidence": policies.Evidence,
+    "rgpr.policies.Policy": policies.Policy,
+    "rgpr.solvers.Solver": solvers.Solver,
+    "rgpr.tables.load()": SavedRun,
+    "rgpr.transforms.Log": transforms.Log,
+    "rgpr.transforms.Sqrt": transforms.Sqrt,
+}
+OPERATORS = ("__call__", "__add__", "__radd__", "__mul__", "__rmul__")
+# What `State.window` can be, besides a `Window`.
+STATES = {"network": Network, "atlas": Atlas, "low-rank": LowRankWindow}
 
 
 def arguments(name, function):
@@ -43,9 +60,23 @@ def members(name, kind):
             yield from arguments(name, kind.__init__)
         if kind.__name__ not in RESULTS and name.startswith(SETTINGS):
             return
-        names = [field.name for field in dataclasses.fields(kind)]
-        names += [n for n, _ in inspect.getmembers(kind, lambda value: isinstance(value, property))]
-        yield from (f"{name}.{n}" for n in names if not n.startswith("_"))
+        yield from attributes(name, kind)
+
+
+def attributes(name, kind):
+    names = [field.name for field in dataclasses.fields(kind)]
+    names += [n for n, _ in inspect.getmembers(kind, lambda value: isinstance(value, property))]
+    yield from (f"{name}.{n}" for n in names if not n.startswith("_"))
+
+
+def methods(name, kind):
+    """A method that a subclass must define is marked, so that no other can become one."""
+    for short, member in inspect.getmembers_static(kind):
+        function = getattr(member, "method", member)
+        if inspect.isfunction(function) and (short in OPERATORS or not short.startswith("_")):
+            yield from (f"{name}.{short}", *arguments(f"{name}.{short}", function))
+    if inspect.isabstract(kind):
+        yield f"{name} requires {', '.join(sorted(kind.__abstractmethods__))}"
 
 
 def surface():
@@ -57,6 +88,10 @@ def surface():
                 yield from members(name, value)
             elif callable(value):
                 yield from arguments(name, value)
+    for name, kind in WITH_METHODS.items():
+        yield from methods(name, kind)
+    for name, kind in STATES.items():
+        yield from attributes(f"rgpr.State.window[{name}]", kind)
     yield from (
         f"rgpr.Report.monitor.{field.name}" for field in dataclasses.fields(policies.Monitor)
     )
