@@ -139,6 +139,7 @@ def test_a_trace_may_be_in_float32_have_known_times_or_known_points(fitted):
         eqx.filter_jit(approx.predict)(fitted, POINTS)
 
 
+@pytest.mark.slow
 def test_intervals_follow_the_scatter():
     x = RANDOM.uniform(3, 18, 6000)
     share = 1 / (1 + np.exp(1.5 * (9 - x)))
@@ -148,6 +149,7 @@ def test_intervals_follow_the_scatter():
     assert np.quantile(ratio, 0.02) > 0.7 and np.quantile(ratio, 0.98) < 1.4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("smoothness", "kind"),
     [(0.5, kernels.Matern12), (1.5, kernels.Matern32), (np.inf, kernels.Matern52)],

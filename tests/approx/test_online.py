@@ -62,6 +62,7 @@ def test_a_lasting_change_of_any_size_raises_one_alarm_and_its_repair_none(fitte
     assert abs(change.since - 1500) < 80 and change.upper < 0
 
 
+@pytest.mark.slow
 def test_it_learns_that_a_noisy_input_overstates_each_jump():
     random = np.random.default_rng(1)
     true = lfilter([0.14], [1, -0.99], random.normal(size=2400))

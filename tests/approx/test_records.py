@@ -68,6 +68,7 @@ def test_fewer_rows_than_neighbours(method, rows):
     assert np.all(prediction.variance > 0)
 
 
+@pytest.mark.slow
 @every_method
 def test_repeated_rows_gaps_nan_readings_and_a_saved_copy(method, tmp_path):
     x, y, time = (np.r_[column, column[:40]] for column in (X, Y, TIME + 10**6 * (TIME > 500)))

@@ -45,6 +45,7 @@ def test_maps_forecasts_and_scores_are_the_dense_ones(seed, length, timescale):
         assert run.size[step] == len(held)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wide", [True, False], ids=["float64", "float32"])
 def test_sharing_points_among_threads_changes_nothing(wide, monkeypatch):
     monkeypatch.setattr("rgpr._run.threaded.cores", lambda: 2)
@@ -65,6 +66,7 @@ def test_sharing_points_among_threads_changes_nothing(wide, monkeypatch):
     assert first.window.size == 0
 
 
+@pytest.mark.slow
 def test_an_alarm_in_one_member_of_a_sweep_leaves_the_others_alone():
     random = np.random.default_rng(0)
     x, shift = random.random((8, 24, 2)), 3.0 * (np.arange(8) >= 6)[:, None]
@@ -152,6 +154,7 @@ def test_beyond_one_neighbourhood_derivatives_are_still_the_slopes_of_its_map():
         assert np.all(np.linalg.norm(error, axis=1) < 0.02 * np.linalg.norm(wanted, axis=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kernel",
     [

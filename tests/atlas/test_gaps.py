@@ -26,6 +26,7 @@ def offset_of(x, y):
     return fit_gaps(MODEL, sample_of(rgpr.Batch(x[None], y[None], time=np.zeros(1))))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dependence", [1, -1])
 def test_clouds_that_favour_one_extreme_do_not_bias_the_map(dependence, tmp_path):
     field, cloud = scene(dependence)

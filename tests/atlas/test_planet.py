@@ -64,6 +64,7 @@ def test_a_map_has_no_steps_where_the_neighbours_change(run, way):
     assert np.abs(np.diff(mean_at(run.state.window, path))).max() < 0.002
 
 
+@pytest.mark.slow
 def test_a_saved_run_goes_on_by_steps_as_the_scan_did(stream, run, tmp_path):
     state = rgpr.start(rgpr.init(globe.model_of(), None, TARGETS, policy=POLICY), POLICY)
     for step in range(STEPS):

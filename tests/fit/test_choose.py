@@ -32,7 +32,7 @@ def table_of(x, y, day):
     [
         ("stations", False),
         ("stations", True),
-        ("window", False),
+        pytest.param("window", False, marks=pytest.mark.slow),
         pytest.param("nearby", False, marks=pytest.mark.slow),
     ],
 )
@@ -50,6 +50,7 @@ def test_with_simulate_it_makes_the_maps_of_the_command(method, rain):
     field = rgpr.Field(run.mean, run.variance)
     if rain:  # The command then estimates a reading, whose noise adds to its mean.
         field = chosen.transform.back(rgpr.predict(run.state.window, SITES, noise=True))
+        settings["transform"] = "sqrt"  # Left to itself, it would also allow for the many zeros.
     maps = tables.run(table_of(x, y, day), at=SITES, **NAMES, **settings)
     maps = maps.isel(time=-1) if rain else maps
     # The command takes a day's readings in another order, which an atlas's results depend on.

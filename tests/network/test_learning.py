@@ -72,6 +72,7 @@ def test_a_silent_station_is_filled_in_from_its_distant_twin():
     assert errors[0] < 0.9 * errors[1]
 
 
+@pytest.mark.slow
 def test_forecasts_learn_that_a_broad_anomaly_outlasts_the_model():
     y = weather()[1] + 8 * np.sin(np.arange(DAYS) / 6)[:, None]
     exact = policies.Stations(STATIONS, learn=False, false_alarm_rate=None)

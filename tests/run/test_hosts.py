@@ -53,6 +53,7 @@ def on_mesh(function):
     return jax.jit(jax.shard_map(function, mesh=mesh, in_specs=spec, out_specs=spec))
 
 
+@pytest.mark.slow
 def test_everything_traces_inside_shard_map():
     mapped = on_mesh(lambda scales: everything(scales[0])[None])
     assert jax.eval_shape(mapped, np.array([0.3])).shape == (1,)

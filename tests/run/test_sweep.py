@@ -154,6 +154,7 @@ def sweeping(lengthscale):
 gradient = jax.grad(lambda lengthscale: simulation(lengthscale).log_score.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("program", [stepping, simulation, sweeping, gradient])
 def test_lowering_for_accelerators(program):
     flat = jax.jit(lambda lengthscale: jax.tree.leaves(program(lengthscale)))

@@ -2,7 +2,8 @@
 
 A Gaussian process gives a good mean for its square root, but one variance for wet and dry places
 alike, and even odds of rain where it is dry. So the root is taken to be a normal variable that is
-cut off at zero (Bardossy and Plate, 1992), with the same mean, and on average the same variance.
+cut off at zero (Sigrist, Künsch and Stahel, 2012), with the same mean, and on average the same
+variance.
 """
 
 import functools

@@ -174,6 +174,7 @@ def test_fill_keeps_the_readings_and_estimates_the_gaps(table):
     np.testing.assert_allclose(rows["median"] ** 2, rows.lower * rows.upper)
 
 
+@pytest.mark.slow
 def test_the_summary_gives_the_baselines_whether_or_not_it_was_resumed(table):
     table = table.drop(index=[14, 50, 51])
     table[["x", "y"]][:9].to_csv("sites.csv", index=False)

@@ -18,9 +18,9 @@ def admitted(extremes, is_first):
     """A flat field of 10 ± 1 at the readings' places, once it has made room for some of them."""
     values, ones = np.full((len(PLACES), 1), 10.0), np.ones((len(PLACES), 1))
     values[list(extremes), 0] = list(extremes.values())
-    field = Values(10 * ones, ones / 2, ones, 8.04 * ones, 11.96 * ones, 10 * ones)
+    field = Values(*(ones * each for each in (10, 0.5, 1, 8.04, 11.96, 10, 10, 1, 0.5)))
     readings = Readings(np.zeros(len(PLACES)), PLACES, values)
-    found = Extremes(readings, values != 10, is_first, False).admitted(field, PLACES)
+    found = Extremes(readings, values != 10, is_first, False, (Scale(),)).admitted(field, PLACES)
     return Values(*(part[:, 0] for part in found))
 
 

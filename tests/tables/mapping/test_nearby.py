@@ -43,6 +43,7 @@ def test_maps_follow_the_field_and_use_no_later_reading(floats):
     assert np.mean(means("b.nc")[4:] - means("a.nc")[4:]) > 0.7
 
 
+@pytest.mark.slow
 def test_a_resumed_run_makes_the_maps_of_a_whole_one(floats):
     rgpr_run(floats, **NEARBY, out="whole.nc")
     for rows in (300, 450, 600):

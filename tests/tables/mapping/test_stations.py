@@ -53,6 +53,7 @@ def test_a_map_uses_no_later_reading():
     np.testing.assert_array_equal(run(values)["sd"][:30], maps["sd"][:30])
 
 
+@pytest.mark.slow
 def test_a_resumed_run_equals_an_unbroken_one(folder):
     values = weather()
     values[:25, -3:] = np.nan
@@ -170,6 +171,7 @@ def test_a_covariate_shapes_the_map_and_must_be_at_the_sites():
             tables.run(table, at=sites, **columns)
 
 
+@pytest.mark.slow
 def test_a_check_equals_runs_without_each_station():
     random = np.random.default_rng(3)
     table = table_of(np.where(random.random((DAYS, STATIONS)) < 0.2, np.nan, weather()))

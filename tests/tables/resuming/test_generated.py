@@ -30,7 +30,7 @@ FEATURES = {
 # Smoothing a network takes long to compile, so only one such case has a lag.
 LAGS = {1: "2d", 5: "3d", 9: "2d", 10: "5d"}
 # Every method meets every transform, but only one of the root and the logarithm, which share their
-# code. The quick run has each method once.
+# code. The quick run has one case, of a window.
 ALIKE = {("stations", "log"), ("window", "sqrt"), ("nearby", "sqrt")}
 CASES = [
     pytest.param(
@@ -39,7 +39,7 @@ CASES = [
         | {"lag": LAGS.get(number)},
         number,
         id=f"{method}-{transform}",
-        marks=[pytest.mark.slow] * (number >= len(METHODS)),
+        marks=[pytest.mark.slow] * (number != 1),
     )
     for number, method, transform in zip(
         range(12), itertools.cycle(METHODS), itertools.cycle(TRANSFORMS), strict=False

@@ -26,6 +26,7 @@ def dense(readings, points):
     return gain @ readings.temp, prior[new, new] - gain @ prior[old, new]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["window", "stations", "nearby"])
 def test_a_resumed_run_gives_the_dense_mean_and_sd_of_a_region(stations, method):
     pytest.importorskip("pyogrio")

@@ -174,6 +174,7 @@ def test_files_of_the_first_release_are_carried_on(stations, out):
         assert xr.load_dataset(out)["mean"].units == "degC"
 
 
+@pytest.mark.slow
 def test_a_rain_run_of_the_second_release_is_carried_on():
     """It was saved after 66 maps. The deluge from day 72 makes it replay its history."""
     day, station = np.divmod(np.arange(640), 8)

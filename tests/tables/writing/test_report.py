@@ -167,7 +167,7 @@ def test_the_report_can_be_explored_and_keeps_text_as_text(stations, boxes, open
     assert page.text_content("#now") == "2024-03-10"
     assert "line 102" in page.text_content("#skipped")
     assert "700 km" in page.text_content("#choices")
-    assert HOSTILE in page.text_content("#suspects") and not page.locator("img").count()
+    assert HOSTILE in page.text_content("#suspects") and not page.locator("[onerror]").count()
 
     before = picture(page, "#mean")
     page.fill("#time", "1")

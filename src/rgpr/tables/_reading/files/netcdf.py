@@ -1,4 +1,8 @@
-"""The variables of a NetCDF file as columns: points, stations' series, ragged arrays or grids."""
+"""The variables of a NetCDF file as columns: points, stations' series, ragged arrays or grids.
+
+netCDF4 decodes the values. xarray would take cells that were never written, or that lie outside
+their `valid_range`, for readings.
+"""
 
 import contextlib
 import dataclasses

@@ -1,4 +1,8 @@
-"""Times in CF's notation, such as "days since 1899-12-30", in any of its calendars."""
+"""Times in CF's notation, such as "days since 1899-12-30", in any of its calendars.
+
+cftime knows the calendars. The units are parsed here, as it refuses many that providers write, such
+as months in a real calendar, "day as %Y%m%d.%f" and MATLAB's day 0.
+"""
 
 import re
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import re
+import warnings
 from typing import Any
 
 import numpy as np
@@ -81,7 +82,7 @@ def parse_crs(text: str | None, geographic: bool, for_grid: bool = False) -> Crs
         ) from None
     system = (system.source_crs if system.is_bound else None) or system
     if geographic and system.is_geographic and unit is None:
-        return Crs(system.name, system.to_wkt(), system.to_cf())
+        return Crs(system.name, system.to_wkt(), _to_cf(system))
     if (geographic and not for_grid) or not system.is_projected:
         raise ValueError(
             f"--crs {text} does not suit the columns: --x and --y need a projected system, "
@@ -90,8 +91,14 @@ def parse_crs(text: str | None, geographic: bool, for_grid: bool = False) -> Crs
     own = system.axis_info[0].unit_conversion_factor
     metres = own if unit is None else _METRES[unit]
     unit = next((key for key, m in _METRES.items() if abs(m / metres - 1) < 1e-9), f"{metres} m")
-    mapping = _in_unit(system, unit, metres) if metres != own else system.to_cf()
+    mapping = _in_unit(system, unit, metres) if metres != own else _to_cf(system)
     return Crs(f"{system.name}, in {unit}", system.to_wkt(), mapping, unit, metres / own)
+
+
+def _to_cf(system: Any) -> dict[str, Any]:
+    # pyproj warns of parameters that CF has no name for, but the attribute crs_wkt has them all.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return system.to_cf()
 
 
 def _in_unit(system: Any, unit: str, metres: float) -> dict[str, Any]:
@@ -102,7 +109,7 @@ def _in_unit(system: Any, unit: str, metres: float) -> dict[str, Any]:
     for axis in definition["coordinate_system"]["axis"]:
         axis["unit"] = {"type": "LinearUnit", "name": name, "conversion_factor": metres}
     definition["name"] += f" ({unit})"
-    mapping = system.from_json_dict(definition).to_cf()
+    mapping = _to_cf(system.from_json_dict(definition))
     for key in {"false_easting", "false_northing"} & mapping.keys():
         mapping[key] *= system.axis_info[0].unit_conversion_factor / metres
     return mapping
