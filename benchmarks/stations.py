@@ -1,6 +1,6 @@
 """`rgpr run` with its defaults on real station networks, beside PyKrige refitted each day.
 
-python benchmarks/stations.py DATA_FOLDER [--tables accuracy library check speed hourly scaling]
+python benchmarks/stations.py DATA_FOLDER [--tables accuracy check speed hourly scaling]
 """
 
 import argparse
@@ -58,13 +58,18 @@ def with_rgpr(case, given, sites):
 
 @jax.enable_x64(True)
 def with_library(case, given, sites):
-    place = list(case.place.values())
+    place = [*case.place.values(), *case.covariates]
     table = given.pivot_table(case.value, "date", place)
-    x = np.tile(table.columns.to_list(), (len(table), 1, 1))
-    stream = rgpr.Batch(x, table.to_numpy(), time=np.arange(float(len(table))))
-    chosen = rgpr.choose(stream, lonlat=case.place is GLOBE)
+    x, y = np.tile(table.columns.to_list(), (len(table), 1, 1)), table.to_numpy()
+    stream = rgpr.Batch(x, y, time=(dates := pd.to_datetime(table.index)))
+    chosen = rgpr.choose(stream, lonlat=case.place is GLOBE, covariates=len(case.covariates))
+    if transform := chosen.transform:
+        stream = rgpr.Batch(x, transform.forward(y), time=dates)
     run = rgpr.simulate(chosen.model, stream, targets=sites[place], policy=chosen.policy)
-    reach = 1.96 * np.sqrt(run.variance + chosen.model.noise_variance)
+    field = rgpr.Field(run.mean, run.variance + chosen.model.noise_variance)
+    if transform:
+        return np.array([transform.back(field).mean, *transform.interval(field)])
+    reach = 1.96 * np.sqrt(field.variance)
     return np.array([run.mean, run.mean - reach, run.mean + reach])
 
 
@@ -97,26 +102,16 @@ def scores(case, method, readings, fold=0):
 
 
 def accuracy(arguments):
-    rows = []
+    rows, methods = [], (with_rgpr, with_library, with_pykrige)
     for case in CASES:
-        readings = pd.read_csv(arguments.data / case.file)
-        for fold in range(arguments.folds):
-            ours = scores(case, with_rgpr, readings, fold)
-            theirs = scores(case, with_pykrige, readings, fold)
-            pairs = (ours[:, 0], theirs[:, 0], ours[:, 1], theirs[:, 1])
-            rows.append((case.name, fold, *(f"{a:.3f} / {b:.3f}" for a, b in pairs)))
-    print("New sites / outages")
-    header = ("Network", "Split", "RMSE", "PyKrige's", "95% coverage", "PyKrige's")
-    harness.print_table(header, rows)
-
-
-def library(arguments):
-    case, rows = CASES[0], []
-    readings = pd.read_csv(arguments.data / case.file)
-    for name, method in (("rgpr run", with_rgpr), ("choose and simulate", with_library)):
-        errors = [scores(case, method, readings, fold)[:, 0] for fold in range(arguments.folds)]
-        rows.append((name, *(f"{error:.3f}" for error in np.mean(errors, axis=0))))
-    harness.print_table((f"RMSE, {case.name}", "New sites", "Outages"), rows)
+        readings, folds = pd.read_csv(arguments.data / case.file), range(arguments.folds)
+        found = np.mean([[scores(case, m, readings, f) for m in methods] for f in folds], axis=0)
+        for place, (errors, covered) in zip(
+            ("New sites", "Outages"), np.moveaxis(found, 0, 2), strict=True
+        ):
+            rows.append((case.name, place, *(f"{each:.3f}" for each in (*errors, *covered[::2]))))
+    header = "`rgpr run`", "The library", "PyKrige", "Coverage", "PyKrige's"
+    harness.print_table(("RMSE", "At", *header), rows)
 
 
 def check(arguments):
@@ -194,7 +189,5 @@ def scaling(arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--folds", type=int, default=1, help="repeat with the stations shifted")
-    harness.main(
-        parser, {f.__name__: f for f in (accuracy, library, check, speed, hourly, scaling)}, {}
-    )
+    parser.add_argument("--folds", type=int, default=5, help="repeat with the stations shifted")
+    harness.main(parser, {f.__name__: f for f in (accuracy, check, speed, hourly, scaling)}, {})

@@ -1,4 +1,4 @@
-"""Write api.md from the docstrings and the commands' help: python docs/make_api.py"""
+"""Write api.md from the docstrings: python docs/make_api.py"""
 
 import dataclasses
 import enum
@@ -7,9 +7,11 @@ import inspect
 import re
 from pathlib import Path
 
-import typer
-
-from rgpr._cli import app
+from rgpr._states.atlas.state import Atlas
+from rgpr._states.low_rank.state import LowRankWindow
+from rgpr._states.network.state import Network
+from rgpr.tables._saved_run import SavedRun
+from rgpr.transforms import Transform
 
 MODULES = ["rgpr", "kernels", "policies", "solvers", "transforms", "scenarios"]
 MODULES += ["approx", "online", "tables", "plots"]
@@ -17,6 +19,15 @@ SECTIONS = r"^(Args|Attributes|Returns|Raises):\n((?:(?:    .*)?\n?)+)"
 # Users get these from rgpr and do not construct them.
 RESULTS = {"Change", "Choice", "Evidence", "Fitted", "Forecast", "Monitor", "Report", "Run"}
 RESULTS |= {"Scenario", "State", "Window"}
+# Classes that are not exported, each with a title, under the name that they follow.
+UNNAMED = {
+    "rgpr.Window": {"A network": Network, "An atlas": Atlas, "A low-rank window": LowRankWindow},
+    "transforms.Sqrt": {"Every transform": Transform},
+    "tables.load": {"A saved run": SavedRun},
+}
+# A method is described once, in its base class.
+WITH_METHODS = {"Evidence", "Method", "Policy", "SavedRun", "Solver", "Transform"}
+MOST_OPTIONS = 12  # A longer list of keywords is the command's flags.
 
 
 def markdown(docstring):
@@ -34,19 +45,21 @@ def markdown(docstring):
 
 def signature(function):
     given = [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+    keywords = [p for p in given if p.kind is p.KEYWORD_ONLY]
+    if len(keywords) > MOST_OPTIONS:
+        given = [*given[: -len(keywords)], inspect.Parameter("options", keywords[0].VAR_KEYWORD)]
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in given]))
 
 
-def members(kind):
-    """Its public methods and properties that have a docstring, inherited ones included."""
+def members(kind, described):
+    """Its public methods and properties that have a docstring which is not among `described`."""
     for name, member in inspect.getmembers_static(kind):
-        owner = next((each for each in kind.__mro__ if name in vars(each)), object)
-        is_ours = owner is kind or owner.__module__.startswith(("rgpr._model", "rgpr._states"))
-        if name.startswith("_") or not is_ours or not (doc := inspect.getdoc(member)):
+        if name.startswith("_") or not (doc := inspect.getdoc(member)) or doc in described:
             continue
+        function = getattr(member, "method", member)
         if isinstance(member, property) and f"{name}:" not in kind.__doc__:
             yield f"**`.{name}`** {markdown(doc)}"
-        elif inspect.isfunction(function := getattr(member, "method", member)):
+        elif inspect.isfunction(function) and kind.__name__ in WITH_METHODS:
             yield f"**`.{name}{signature(function)}`** {markdown(doc)}"
 
 
@@ -55,38 +68,27 @@ def entry(name, value):
     is_class = inspect.isclass(value)
     is_built = dataclasses.is_dataclass(value) and not inspect.isabstract(value)
     if not is_class or (is_built and value.__name__ not in RESULTS):
-        yield f"`{name}{signature(value.__init__ if is_class else value)}`"
+        yield f"`{value.__name__}{signature(value.__init__ if is_class else value)}`"
     yield markdown(inspect.getdoc(value))
     if is_class and issubclass(value, enum.Enum):
-        yield "\n".join(f"- `{each.name}` = {each.value}: {each.message}" for each in value)
+        yield "[Troubleshooting](troubleshooting.md#status-codes) lists the codes."
     elif is_class and not issubclass(value, Warning):
-        yield from members(value)
-
-
-def commands():
-    yield "## Commands"
-    listed = {}
-    for name, command in typer.main.get_command(app).commands.items():
-        arguments = [p for p in command.params if p.param_type_name == "argument"]
-        flags = [p for p in command.params if p not in arguments and not p.hidden]
-        yield f"### rgpr {name}"
-        yield f"`{' '.join(['rgpr', name, *(p.name.upper() for p in arguments)])}` {command.help}"
-        known = [p.opts[0] for p in flags if (p.opts[0], p.help) in listed]
-        new = [p for p in flags if p.opts[0] not in known]
-        yield "\n".join(f"- `{p.opts[0]}`: {p.help}".replace("<", "&lt;") for p in new)
-        yield f"As above: `{'`, `'.join(known)}`." if known else ""
-        listed |= dict.fromkeys((p.opts[0], p.help) for p in new)
+        yield from members(value, ())
+    described = [inspect.getdoc(member) for _, member in inspect.getmembers_static(value)]
+    described *= value.__name__ in RESULTS  # A state repeats much of what `Window` has.
+    for title, kind in UNNAMED.get(name, {}).items():
+        yield from (f"### {title}", markdown(inspect.getdoc(kind)), *members(kind, described))
 
 
 def page():
-    parts = ["# API reference", "`python docs/make_api.py` writes this page from the docstrings."]
+    parts = ["# API reference", "For the command's flags, see `--help` and [its page](command.md)."]
     for short in MODULES:
         module = importlib.import_module("rgpr" if short == "rgpr" else f"rgpr.{short}")
         parts += [f"## {module.__name__}", markdown(inspect.getdoc(module))]
         for name in module.__all__:
             if not inspect.ismodule(value := getattr(module, name)):
                 parts += entry(f"{short}.{name}", value)
-    return "\n\n".join(filter(None, [*parts, *commands()])) + "\n"
+    return "\n\n".join(filter(None, parts)) + "\n"
 
 
 if __name__ == "__main__":

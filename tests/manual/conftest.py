@@ -37,6 +37,13 @@ def inputs(tmp_path_factory):
         "argo_temp_2016.csv.gz": table[["lon", "lat"]].assign(day=day, temp100=value),
         "clear.csv": place.assign(temp=value)[:12],
         "clouded.csv": sites + 0.1,
+        "survey.csv": pd.DataFrame(random.uniform(0, 5, (40, 2)), columns=["x", "y"]).assign(
+            cd=lambda own: np.exp(np.sin(own.x) + random.normal(0, 0.2, 40))
+        ),
+        "ozone.csv": table.assign(
+            date=pd.Timestamp("2024-03-01") + pd.to_timedelta(6 * day, "h"),
+            o3=value + 20 * np.cos(np.pi * day / 2),
+        ),
         "record.csv": record[:600],
         "new.csv": record[600:],
     }

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import typer
 from typer.testing import CliRunner
 
 from rgpr._cli import app
@@ -43,6 +44,13 @@ def test_a_pages_commands_and_code_run(page):
 def test_the_api_reference_is_up_to_date():
     expected = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
     assert (ROOT / "docs" / "api.md").read_text("utf-8") == expected, "run python docs/make_api.py"
+
+
+def test_every_flag_is_in_the_manual():
+    written = set(re.findall(r"--[\w-]+", " ".join(page.read_text("utf-8") for page in PAGES)))
+    commands = typer.main.get_command(app).commands.values()
+    flags = {p.opts[0] for each in commands for p in each.params if p.param_type_name == "option"}
+    assert not flags - written
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
