@@ -66,7 +66,7 @@ def measure_speed(size):
     compiling = time.perf_counter() - start
     rolling = best_seconds(compiled, window, stream) / steps
 
-    _, field = jitted(window, stream)
+    _, field = compiled(window, stream)
     mean, variance = refits.refit(stream.x.reshape(-1, 2)[-size:], stream.y.ravel()[-size:])
     error = max(np.abs(field.mean[-1] - mean).max(), np.abs(field.variance[-1] - variance).max())
     return {

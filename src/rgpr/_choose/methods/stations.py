@@ -26,7 +26,7 @@ _ROOM, _ROOM_IF_FEW, _FEW = 16, 4, 64
 _OUTLIER, _OUTLIER_IF_INTERMITTENT = 8.0, 16.0
 _MOST_REHEARSED = 512  # A step for more stations costs more than its compiling.
 # Of a matrix of stations²: in the work of one step, and in the states of each channel.
-_COPIES, _COPIES_PER_CHANNEL = 48, 45
+_COPIES, _COPIES_PER_CHANNEL = 75, 45
 
 
 class StationsMethod(Method):
