@@ -18,6 +18,7 @@ def forecast(fitted, y=Y, rows=slice(1200, None), **options):
     return online.forecast(fitted, X[rows], y[rows], time=TIME[rows], **options)
 
 
+@pytest.mark.slow
 def test_it_is_nearly_as_good_as_knowing_the_process(fitted):
     found = forecast(fitted)
     informed = np.sin(X[1200:]) + 0.8 * (Y - np.sin(X))[1199:-1]

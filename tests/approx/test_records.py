@@ -31,6 +31,7 @@ def held_out(method, x=X, y=Y, time=TIME, order=slice(None), **options):
     return approx.predict(fitted, x[TEST], time=time[TEST], noise=True)
 
 
+@pytest.mark.slow
 @every_method
 def test_g_lowers_the_error_and_intervals_are_calibrated(method):
     prediction, alone = held_out(method), held_out(method, temporal="none")

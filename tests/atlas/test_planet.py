@@ -13,6 +13,8 @@ import rgpr
 from rgpr import Status, policies
 from rgpr._states.atlas.data import enlarged
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def stream():
@@ -64,7 +66,6 @@ def test_a_map_has_no_steps_where_the_neighbours_change(run, way):
     assert np.abs(np.diff(mean_at(run.state.window, path))).max() < 0.002
 
 
-@pytest.mark.slow
 def test_a_saved_run_goes_on_by_steps_as_the_scan_did(stream, run, tmp_path):
     state = rgpr.start(rgpr.init(globe.model_of(), None, TARGETS, policy=POLICY), POLICY)
     for step in range(STEPS):
@@ -132,7 +133,6 @@ def test_an_alarm_says_where_and_leaves_the_rest_of_the_map(stream, run):
     assert (away(TARGETS) < 3200).any()
 
 
-@pytest.mark.slow
 def test_a_fit_finds_the_model_that_made_the_readings(stream):
     start = dataclasses.replace(globe.model_of(400.0), noise_variance=0.1)
     fitted = rgpr.fit(start, stream, policy=POLICY, fixed=["mean"])

@@ -12,7 +12,8 @@ from rgpr import kernels, policies, scenarios
 from rgpr._model.parameters import free_parameters
 
 
-@pytest.mark.parametrize("route", ["steps", pytest.param("blocks", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["steps", "blocks"])
 def test_gradient_matches_finite_differences(route):
     stream = random_batch(np.random.default_rng(0), 37, 4, missing=0.4, noise=1e-2)
     x = jnp.where(jnp.isnan(stream.x), jnp.nan, jnp.round(stream.x * 3) / 3)  # repeated sites

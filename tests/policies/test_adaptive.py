@@ -55,6 +55,7 @@ def test_the_map_is_the_exact_posterior_given_the_reported_fades_and_outliers():
         assert_field(field, Dense().predict(rows, scenario.targets, clock=clock))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fraction", "most"), [(1, 1.1), (0.3, 0.8), (0.1, 0.8), (0.01, 1.05)])
 def test_recovery_beside_the_better_of_an_oracle_and_a_fixed_window(fraction, most):
     errors = np.zeros(3)

@@ -8,6 +8,8 @@ from dense import GRID, Dense, assert_field, part
 import rgpr
 from rgpr import kernels, policies
 
+pytestmark = pytest.mark.slow
+
 STEPS, SHIFT, SIZE = 60, 35, 300
 PLACE, WIDTH = np.array([0.25, 0.7]), 0.12
 REFERENCE = Dense(variance=1.0, lengthscale=0.15, noise=0.01)
@@ -78,7 +80,6 @@ def test_a_run_saved_just_before_a_local_alarm_goes_on_alike(tmp_path):
     np.testing.assert_allclose(resumed.mean[: STEPS - first], whole.mean[first:], atol=1e-9)
 
 
-@pytest.mark.slow
 def test_without_local_the_place_is_reported_but_all_readings_fade_alike():
     local, even = run(stream_of(0)), run(stream_of(0), local=False)
     first = np.flatnonzero(local.alarm)[0]
@@ -88,7 +89,6 @@ def test_without_local_the_place_is_reported_but_all_readings_fade_alike():
     np.testing.assert_allclose(old, -np.log(even.monitor.weight_kept).sum())
 
 
-@pytest.mark.slow
 def test_a_change_on_the_date_line_is_placed_in_degrees_and_km():
     stream = stream_of(0)
     degrees = (20 * (stream.x - PLACE) + np.array([360, 90])) % 360 - np.array([180, 90])
@@ -102,9 +102,7 @@ def test_a_change_on_the_date_line_is_placed_in_degrees_and_km():
     assert 0.3 < result.monitor.reach[first] / (2224 * WIDTH) < 3
 
 
-@pytest.mark.parametrize(
-    ("k", "trend"), [(1, "constant"), pytest.param(20, None, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize(("k", "trend"), [(1, "constant"), (20, None)])
 def test_a_large_lasting_shift_is_not_discarded_as_outliers(k, trend):
     rng, kernel = np.random.default_rng(0), kernels.Matern32(1.0, 0.3)
     x, half = rng.random((400, 5)), 200 // k

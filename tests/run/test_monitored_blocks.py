@@ -8,6 +8,8 @@ from dense import GRID
 import rgpr
 from rgpr import kernels, policies
 
+pytestmark = pytest.mark.slow
+
 STEPS, ROWS = 120, 5
 MODEL = rgpr.Model(kernels.Matern52(1.0, 0.4), 1e-3, timescale=1e4, trend="constant")
 
@@ -43,9 +45,7 @@ def assert_same(found, wanted):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize(
-    "policy", [policies.Adaptive(40), pytest.param(policies.Misfit(15, 40), marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("policy", [policies.Adaptive(40), policies.Misfit(15, 40)])
 def test_blocks_agree_with_steps_whatever_happens(policy):
     for case in ("quiet", "shift", "local", "stormy", "gaps", "refused"):
         stream = stream_of(case)
@@ -55,7 +55,6 @@ def test_blocks_agree_with_steps_whatever_happens(policy):
         assert case == "quiet" or wanted.alarm.any()
 
 
-@pytest.mark.slow
 def test_blocks_work_under_jit_vmap_and_grad():
     def error(lengthscale, route):
         model = rgpr.Model(kernels.Matern52(1.0, lengthscale), 1e-3)
@@ -72,7 +71,6 @@ def test_blocks_work_under_jit_vmap_and_grad():
     np.testing.assert_allclose(slope, (wanted[3] - wanted[2]) / 2e-6, rtol=1e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_blocks_agree_with_steps_on_two_outputs_with_gaps_of_their_own():
     shift, gaps = stream_of("shift"), stream_of("gaps")

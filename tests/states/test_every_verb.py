@@ -21,12 +21,12 @@ POLICIES = {
 }
 TOLERANCES = {"float64": 1e-7, "float32": 5e-3}
 DETERMINED = 3  # By this step the readings determine every trend.
-# The quick run has one case for each state, in float64. Each case has a model of its own.
+# The quick run has a window and a network, in float64. Each case has a model of its own.
 CASES = [
     pytest.param(
         (kind, dtype, 6 * turn + 2 * i + j),
         id=f"{kind}-{dtype}-{turn}",
-        marks=[pytest.mark.slow] * (turn > 0 or j > 0),
+        marks=[pytest.mark.slow] * (turn > 0 or j > 0 or kind == "atlas"),
     )
     for turn in range(4)
     for i, kind in enumerate(POLICIES)

@@ -9,6 +9,8 @@ from scipy.spatial.distance import cdist
 import rgpr
 from rgpr import kernels, policies
 
+pytestmark = pytest.mark.slow
+
 STEPS, PLACES, PERIOD = 5, 4, 3.3
 LOADINGS, NOISE, MEAN = np.array([1.0, -0.7]), np.array([0.05, 0.2]), np.array([3.0, -1.0])
 # Each has room for just so many readings or places, of two values each.

@@ -194,6 +194,7 @@ def test_a_check_equals_runs_without_each_station():
     np.testing.assert_allclose(bins.model, 1.01 - (1 + r) * np.exp(-r), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_the_check_command_names_the_worst_station_and_never_sees_it(folder):
     def check(values):
         table_of(values, id=[f"={i}" for i in range(STATIONS)]).to_csv("in.csv", index=False)

@@ -95,6 +95,7 @@ def test_the_fit_is_near_the_exact_maximum_likelihood_and_a_shift_raises_an_alar
     assert ": 12" in printed["Alarms"]
 
 
+@pytest.mark.slow
 def test_row_order_and_longitude_convention_change_nothing(stations):
     maps = tables.run(stations, **NAMES)
     assert 170 <= maps.lon.min() < 180 < maps.lon.max() <= 192

@@ -13,7 +13,7 @@ from rgpr import approx, tables
 from rgpr._cli import app
 from rgpr.tables._resuming.lock import locked
 
-pytestmark = pytest.mark.usefixtures("folder")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("folder")]
 FLAGS = "--time t --input speed --angle direction --value power"
 
 
@@ -118,7 +118,6 @@ def test_a_standstill_in_light_wind_raises_no_alarm(model):
     assert not tables.watch(model, still).alarm.any()
 
 
-@pytest.mark.slow
 def test_a_watch_names_faults_across_runs_and_still_finds_a_loss(model):
     spoilt = with_faults(FAULTY)
     whole = watch(spoilt, "--out whole.csv")
@@ -130,7 +129,6 @@ def test_a_watch_names_faults_across_runs_and_still_finds_a_loss(model):
     assert_same(found, whole)
 
 
-@pytest.mark.slow
 def test_a_watch_resumes_however_the_file_arrives(model):
     whole = watch(FAULTY, "--out whole.csv")
     half_written = FAULTY[:500].assign(power=FAULTY.power[:500].mask(FAULTY.index[:500] == 499, 1))
@@ -149,7 +147,6 @@ def test_a_watch_resumes_however_the_file_arrives(model):
     assert_same(watch(corrected), watch(corrected, "--out whole.csv"))
 
 
-@pytest.mark.slow
 def test_repeated_rows_count_once(model):
     once = watch(FAULTY, "--out once.csv")
     watch(pd.concat([FAULTY[:300]] * 3))
@@ -158,7 +155,6 @@ def test_repeated_rows_count_once(model):
     assert_same(found.drop_duplicates("t", ignore_index=True), once)
 
 
-@pytest.mark.slow
 def test_a_corrected_first_row_drops_no_other(model):
     watch(FAULTY[:600])
     corrected = FAULTY.assign(power=FAULTY.power.mask(FAULTY.index == 0, 1.0))
@@ -186,7 +182,6 @@ def test_a_watch_refuses_to_lose_rows(model):
     assert Path("w.csv").read_bytes() == before
 
 
-@pytest.mark.slow
 def test_without_times_the_rows_order_serves_and_names_stay_text():
     frame = RECORD[:700].drop(columns="t").rename(columns={"speed": "=speed"})
     rgpr("fit in.csv --input==speed --value power --out m.npz --quiet", frame[:300])
@@ -196,7 +191,6 @@ def test_without_times_the_rows_order_serves_and_names_stay_text():
     assert "'=speed" in found
 
 
-@pytest.mark.slow
 def test_compare_finds_a_gain_and_its_interval_covers_no_change():
     gained = RECORD.assign(power=RECORD.power * np.where(RECORD.index < 2000, 1, 1.02))
     printed = rgpr(f"compare in.csv {FLAGS} --split 2024-01-14T21:20", with_faults(gained))

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 from rgpr._cli import app
 
 resource = pytest.importorskip("resource")
-pytestmark = pytest.mark.usefixtures("folder")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("folder")]
 
 DAYS, STATIONS, OPENING = 72, 12, 120
 BOUNDS = ("--bounds", "5", "45", "10", "50")
@@ -30,7 +30,7 @@ FEATURES = {
 # Smoothing a network takes long to compile, so only one such case has a lag.
 LAGS = {1: "2d", 5: "3d", 9: "2d", 10: "5d"}
 # Every method meets every transform, but only one of the root and the logarithm, which share their
-# code. The quick run has one case, of a window.
+# code.
 ALIKE = {("stations", "log"), ("window", "sqrt"), ("nearby", "sqrt")}
 CASES = [
     pytest.param(
@@ -39,7 +39,6 @@ CASES = [
         | {"lag": LAGS.get(number)},
         number,
         id=f"{method}-{transform}",
-        marks=[pytest.mark.slow] * (number != 1),
     )
     for number, method, transform in zip(
         range(12), itertools.cycle(METHODS), itertools.cycle(TRANSFORMS), strict=False

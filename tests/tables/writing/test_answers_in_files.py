@@ -51,6 +51,7 @@ def test_a_regions_chances_are_those_of_its_draws(stations, boxes):
     assert np.mean(drawn > 21) == pytest.approx(table.exceed_21.iloc[-1], abs=0.05)
 
 
+@pytest.mark.slow
 def test_smoothed_draws_at_points_have_the_correlation_of_a_dense_posterior(stations):
     table = stations.rename(columns={"lon": "x", "lat": "y"})
     points = pd.DataFrame({"date": table.date[48:96:12], "x": [175, 175, 178, 175], "y": -15.0})

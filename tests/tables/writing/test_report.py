@@ -17,7 +17,7 @@ from PIL import Image
 from rgpr.tables._mapping import job
 from rgpr.tables._resuming import checkpoint
 
-pytestmark = pytest.mark.usefixtures("folder", "scripted")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("folder", "scripted")]
 HOSTILE = "</script><script>alert(1)</script><img src=x onerror=alert(2)> $data"
 DESKTOP = {"viewport": {"width": 1200, "height": 800}}
 PHONE = {"viewport": {"width": 375, "height": 667}, "has_touch": True, "is_mobile": True}
@@ -390,7 +390,6 @@ def test_a_typed_time_goes_to_the_nearest_map(
     assert page.text_content("#now") == label
 
 
-@pytest.mark.slow
 def test_a_year_of_large_maps_of_noise_stays_under_20_mb(open_report, monkeypatch):
     random, rows, scripted = np.random.default_rng(0), 365 * 1000, job.Job.maps
 
