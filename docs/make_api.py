@@ -74,8 +74,9 @@ def entry(name, value):
         yield "[Troubleshooting](troubleshooting.md#status-codes) lists the codes."
     elif is_class and not issubclass(value, Warning):
         yield from members(value, ())
-    described = [inspect.getdoc(member) for _, member in inspect.getmembers_static(value)]
-    described *= value.__name__ in RESULTS  # A state repeats much of what `Window` has.
+    described = ()
+    if name == "rgpr.Window":  # The other states repeat much of what it has.
+        described = [inspect.getdoc(member) for _, member in inspect.getmembers_static(value)]
     for title, kind in UNNAMED.get(name, {}).items():
         yield from (f"### {title}", markdown(inspect.getdoc(kind)), *members(kind, described))
 

@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.spatial import KDTree
 
 from rgpr._choose.scales import Scale
+from rgpr._support.names import words
 
 # These are round values, chosen by judgement, not fitted. A setting overrides the transform.
 _NEIGHBOURS = 5
@@ -87,9 +88,9 @@ def stray_negatives(values: Float[np.ndarray, "rows outputs"]) -> Bool[np.ndarra
 
 def names_a_direction(column: str) -> bool:
     """Whether a name is like "WindDir", and unlike "direct_radiation" or "sw_dir"."""
-    words = re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", column).casefold())
-    is_other = any(map(_OTHER_QUANTITY.fullmatch, words)) or "w/m" in column.lower()
-    return any(map(_DIRECTION.fullmatch, words)) and not is_other
+    parts = words(column)
+    is_other = any(map(_OTHER_QUANTITY.fullmatch, parts)) or "w/m" in column.lower()
+    return any(map(_DIRECTION.fullmatch, parts)) and not is_other
 
 
 def choose_scale(

@@ -3,7 +3,7 @@
 import functools
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 _UNITS = re.compile(r"(?<=\S)\s*[(\[](?:units?=)?\"?([^()\[\]\"]*)\"?[)\]]$")
 _UTC = r"(?:(?:utc|gmt)\d{0,4}|locale?|lst|[a-z]{1,3}[sd]t|[cew]et|mes?z)?"
@@ -75,11 +75,6 @@ def letters(name: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKC", name).casefold()))
 
 
-def words(heading: str) -> list[str]:
-    """The lower-case words of a heading, such as "WindDir_10m"."""
-    return re.findall(r"[^\W\d_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", heading).casefold())
-
-
 @functools.lru_cache(4096)
 def split_units(heading: str) -> tuple[str, str | None]:
     """Split a heading from its units: "sst (degC)" gives "sst" and "degC"."""
@@ -100,21 +95,22 @@ def matches(header: Sequence[str], name: str) -> list[int]:
     )
 
 
+def _fitting(header: Sequence[str], patterns: Iterable[str]) -> Iterator[list[str]]:
+    """For each pattern in turn, the headings that fit it."""
+    keys = {cell: letters(split_units(cell)[0]) for cell in header}
+    for pattern in map(re.compile, patterns):
+        yield [cell for cell, key in keys.items() if pattern.fullmatch(key)]
+
+
 def obvious(header: Sequence[str], *roles: str) -> list[str]:
     """The headings that plainly stand for one of the roles."""
-    keys = [letters(split_units(cell)[0]) for cell in header]
-    patterns = [re.compile(pattern) for role in roles for pattern in _ROLES[role]]
-    found = (cell for p in patterns for cell, k in zip(header, keys, strict=True) if p.fullmatch(k))
-    return list(dict.fromkeys(found))
+    found = _fitting(header, (pattern for role in roles for pattern in _ROLES[role]))
+    return list(dict.fromkeys(cell for cells in found for cell in cells))
 
 
 def plainest(header: Sequence[str], role: str, most: int | None = None) -> list[str]:
     """The headings that fit the best of a role's patterns that any fits, of the first `most`."""
-    keys = {cell: letters(split_units(cell)[0]) for cell in header}
-    tiers = (
-        [cell for cell, key in keys.items() if re.fullmatch(p, key)] for p in _ROLES[role][:most]
-    )
-    return next(filter(None, tiers), [])
+    return next(filter(None, _fitting(header, _ROLES[role][:most])), [])
 
 
 def has_coordinates(header: Sequence[str]) -> bool:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from rgpr.tables._reading.headings import letters, split_units, words
+from rgpr._support.names import words
+from rgpr.tables._reading.headings import letters, split_units
 from rgpr.tables._reading.times.dates import MONTHS
 
 _NUMBERED = re.compile(r"(.*\D)??(\d\d?)(?::?00){0,2}(\D*)").fullmatch

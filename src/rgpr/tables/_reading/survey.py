@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from rgpr._support.names import words
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.cells.numbers import are_numbers
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import letters, words
+from rgpr.tables._reading.headings import letters
 from rgpr.tables._reading.times.dates import MONTHS
 
 CURE = "name the times with --time, or give --time none to read all the rows as one time"

@@ -73,11 +73,9 @@ class Sheet:
 
     def with_points(self) -> "Sheet":
         """The sheet with coordinates from cells such as "POINT (6.8 52.9)", if it has no others."""
-        for name in (
-            []
-            if has_coordinates(self.header) or self.cells.empty
-            else obvious(self.held, "geometry")
-        ):
+        if has_coordinates(self.header) or self.cells.empty:
+            return self
+        for name in obvious(self.held, "geometry"):
             cells = self.cells[name].astype(object)
             if cells.iloc[:100].map(str).str.match(_WKT_POINT).any():
                 points = cells.map(str).str.extract(_WKT_POINT).astype(float)

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from rgpr._support.names import words
 from rgpr.tables._options import ParseOptions
 from rgpr.tables._reading.cells.column import Column
 from rgpr.tables._reading.files.sheet import Sheet
-from rgpr.tables._reading.headings import DAY_OF_MONTH, ZONE, ZONE_ROLES, letters, obvious, words
+from rgpr.tables._reading.headings import DAY_OF_MONTH, ZONE, ZONE_ROLES, letters, obvious
 from rgpr.tables._reading.times.clocks import split_stamp
 from rgpr.tables._reading.times.zones import is_zone, stated_offset, zones_in
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float, Int
 
-from rgpr.tables._reading.headings import words
+from rgpr._support.names import words
 
 _OFFSET = re.compile(
     r"(?:UTC?|GMT)? ?([-+]) ?(\d\d?(?:\.5|\.75)?)(?::?(\d\d))?(?::00)?h?", re.IGNORECASE
